@@ -1,0 +1,3 @@
+"""Collect records from dataloggers, and never lose an acknowledged one."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,81 @@
+"""Small helpers for waiting on the reactor."""
+
+from collections.abc import Awaitable, Callable
+from inspect import iscoroutine
+from typing import Any, TypeVar
+
+from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.task import deferLater
+from twisted.python.failure import Failure
+
+T = TypeVar("T")
+
+
+def attempt(function: Callable[[T], Any], argument: T) -> Deferred[None]:
+    """Call a sink's method, however it chooses to finish or to fail."""
+    try:
+        return as_deferred(function(argument))
+    except Exception:
+        return fail()
+
+
+def as_deferred(result: object) -> Deferred[None]:
+    """What a method returned, as something to wait for."""
+    if isinstance(result, Deferred):
+        return result
+    if iscoroutine(result):
+        return Deferred.fromCoroutine(result)
+    if isinstance(result, Awaitable):
+        return Deferred.fromCoroutine(_await(result))
+    return fail(result) if isinstance(result, Failure) else succeed(None)
+
+
+async def _await(awaitable: Awaitable[None]) -> None:
+    await awaitable
+
+
+def sleep(clock: IReactorTime, seconds: float) -> Deferred[None]:
+    """Fire after a while."""
+    return deferLater(clock, seconds)
+
+
+def wait_for(
+    clock: IReactorTime, seconds: float, work: Deferred[Any]
+) -> Deferred[bool]:
+    """Whether `work` ended in time. It is not cancelled, and keeps its result."""
+    ended: Deferred[bool] = Deferred()
+    timer = clock.callLater(seconds, ended.callback, False)
+
+    def end(result: T) -> T:
+        if timer.active():
+            timer.cancel()
+            ended.callback(True)
+        return result
+
+    work.addBoth(end)
+    return ended
+
+
+class Signal:
+    """Something that happens again and again, and that many may wait for."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Deferred[None]] = []
+
+    def wait(self) -> Deferred[None]:
+        """Fire the next time that it happens."""
+        waiter: Deferred[None] = Deferred(self._forget)
+        self._waiting.append(waiter)
+        return waiter
+
+    def fire(self) -> None:
+        """Wake all who are waiting now."""
+        waiting, self._waiting = self._waiting, []
+        for waiter in waiting:
+            if not waiter.called:
+                waiter.callback(None)
+
+    def _forget(self, waiter: Deferred[None]) -> None:
+        if waiter in self._waiting:
+            self._waiting.remove(waiter)

@@ -1,0 +1,35 @@
+"""A cache for hot paths."""
+
+from collections import deque
+from typing import Generic, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class BoundedCache(Generic[K, V]):
+    """Forgets its oldest entries when their weights add up past a limit.
+
+    A hit costs one dictionary look-up, since it is not recorded.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self._room = limit
+        self._values: dict[K, V] = {}
+        self._weights: deque[tuple[K, int]] = deque()
+        self.get = self._values.get
+
+    def put(self, key: K, value: V, weight: int = 1) -> V:
+        """Remember `value` and return it. A known key keeps its age and weight."""
+        if key not in self._values:
+            self._room -= weight
+            while self._room < 0 and self._weights:
+                oldest, freed = self._weights.popleft()
+                del self._values[oldest]
+                self._room += freed
+            self._weights.append((key, weight))
+        self._values[key] = value
+        return value
+
+    def __len__(self) -> int:
+        return len(self._values)

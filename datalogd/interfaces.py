@@ -1,0 +1,116 @@
+"""The seams of datalogd: what a sink, a plugin or a transport provides."""
+
+from collections.abc import Awaitable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from twisted.internet.interfaces import IProtocolFactory
+from twisted.plugin import IPlugin
+from zope.interface import Attribute, Interface
+
+from datalogd.records import Batch, Reject
+
+__all__ = [
+    "IBulkSink",
+    "IRecordSink",
+    "IRejectSink",
+    "ISinkFactory",
+    "IWireFormat",
+    "RecordsRefused",
+]
+
+
+class RecordsRefused(Exception):
+    """Raised by a sink for records that it can never take, however often asked.
+
+    The forwarder offers the batch again in smaller parts, until it has found
+    the records at fault, and keeps those as rejects. An outage, a full disk or
+    a wrong password is not a refusal: raise anything else for those.
+    """
+
+
+class IRecordSink(Interface):
+    """Somewhere that records are safe.
+
+    A sink that also provides ``IService`` is started before its first batch
+    and stopped after its last.
+    """
+
+    def write(batch: Batch) -> Awaitable[None] | None:
+        """Store a batch. Called in the reactor thread, which it must not block.
+
+        Return, or finish the returned ``Deferred`` or coroutine, only when the
+        batch would survive a crash. `RecordsRefused` refuses records for good.
+        Any other error means "not stored, try again". After an error or a
+        crash the same records come again, with the same ids.
+        """
+
+
+class IBulkSink(IRecordSink):
+    """A sink that can make batches of many streams safe with one sync."""
+
+    def write_many(batches: Sequence[Batch]) -> Awaitable[None] | None:
+        """Store all the batches, under the rules of `IRecordSink.write`.
+
+        Several may be of one stream. They come in the order stored.
+        """
+
+
+class IRejectSink(Interface):
+    """A sink that also keeps input that could not be understood.
+
+    A factory whose sink does not provide this writes its rejects to the log.
+    """
+
+    def reject(reject: Reject) -> Awaitable[None] | None:
+        """Keep a reject, under the rules of `IRecordSink.write`."""
+
+
+class ISinkFactory(IPlugin):
+    """The plugin for a type of sink."""
+
+    name: str = Attribute("The sink's ``type`` in the configuration.")
+
+    def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+        """Make a sink from its table in the configuration.
+
+        This also runs to check a configuration, and before the daemon drops
+        its privileges, so leave files, sockets and threads until later. To
+        refuse the options, raise an exception whose text says why.
+        """
+
+
+class IWireFormat(IPlugin):
+    """The plugin for a protocol."""
+
+    name: str = Attribute("A source's ``protocol`` in the configuration.")
+
+    def build_factory(
+        reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+    ) -> IProtocolFactory:
+        """Make the factory for a source, from its name and its table.
+
+        The factory serves every link of the source, and writes to `sink`.
+        The rules of `ISinkFactory.build_sink` apply.
+        """
+
+
+class IHistory(Interface):
+    """A sink that remembers earlier runs, which helps to judge clocks."""
+
+    def latest(key: tuple[str, str, str]) -> tuple[int, datetime] | None:
+        """The number and time that a stream has reached, if it is numbered."""
+
+    def last_received() -> datetime | None:
+        """The latest time that this host's clock has shown on a record."""
+
+
+class ISerialTransport(Interface):
+    """The transport of a serial port. Pausing one loses bytes."""
+
+    def set_baud_rate(baud_rate: int) -> None:
+        """Change speed at once, even if written bytes have yet to leave."""
+
+
+class IDatagramTransport(Interface):
+    """A transport on which each ``dataReceived`` is one whole datagram."""

@@ -1,0 +1,329 @@
+"""Checked reading of one table of the configuration."""
+
+import difflib
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Never
+
+from typing_extensions import TypeVar
+
+__all__ = ["ConfigError", "Options", "Secret"]
+
+T = TypeVar("T")
+D = TypeVar("D", default=Never)
+
+_REQUIRED: Any = object()
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_BYTES = {
+    "b": 1,
+    **{f"{prefix}b": 1000**power for power, prefix in enumerate("kmgt", 1)},
+    **{f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)},
+}
+
+
+class ConfigError(Exception):
+    """A configuration has mistakes. `problems` holds a line for each."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+class Secret:
+    """A password or token, which stays hidden when it is printed."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def reveal(self) -> str:
+        """The secret itself."""
+        return self._text
+
+    def __repr__(self) -> str:
+        return "***"
+
+
+class Options(dict[str, Any]):
+    """A table of the configuration: a ``dict`` with getters that check.
+
+    A getter without a default requires its key. A getter that finds a mistake
+    notes it and returns a stand-in, so that `check` can report all mistakes
+    at once. Use nothing that was read until `check` has passed.
+    """
+
+    def __init__(
+        self,
+        table: Mapping[str, Any] | None = None,
+        *,
+        where: str = "",
+        directory: Path = Path(),
+    ) -> None:
+        super().__init__(table or {})
+        self.where = where
+        self.directory = directory
+        self._known: set[str] = set()
+        self._problems: dict[str, None] = {}
+        self._children: dict[str, Options] = {}
+        self._secrets: list[Secret] = []
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> "Options":
+        """`table` itself if it came from a configuration, else a wrapper."""
+        return table if isinstance(table, Options) else cls(table)
+
+    def parsed(
+        self,
+        key: str,
+        parse: Callable[[Any], T],
+        default: D = _REQUIRED,
+        *,
+        stand_in: Any = None,
+    ) -> T | D:
+        """The value as `parse` converts it. A ``ValueError`` is a mistake."""
+        self._known.add(key)
+        if key in self:
+            try:
+                return parse(self[key])
+            except ValueError as error:
+                self.complain(key, str(error))
+        elif default is _REQUIRED:
+            self.complain(key, "is required")
+        fallback: D = stand_in if default is _REQUIRED else default
+        return fallback
+
+    def string(self, key: str, default: D = _REQUIRED) -> str | D:
+        """Text."""
+        return self.parsed(key, as_string, default, stand_in="")
+
+    def strings(self, key: str, default: D = _REQUIRED) -> tuple[str, ...] | D:
+        """One name or a list of them. A whole number counts as its digits."""
+
+        def parse(value: object) -> tuple[str, ...]:
+            return tuple(
+                str(each) if type(each) is int else as_string(each)
+                for each in as_list(value)
+            )
+
+        return self.parsed(key, parse, default, stand_in=())
+
+    def boolean(self, key: str, default: D = _REQUIRED) -> bool | D:
+        """``true`` or ``false``."""
+
+        def parse(value: object) -> bool:
+            if not isinstance(value, bool):
+                raise _expected("true or false, without quotes", value)
+            return value
+
+        return self.parsed(key, parse, default, stand_in=False)
+
+    def integer(
+        self, key: str, default: D = _REQUIRED, *, low: int = 0, high: int = 2**63 - 1
+    ) -> int | D:
+        """A whole number from `low` to `high`."""
+        return self.parsed(
+            key, lambda value: as_integer(value, low, high), default, stand_in=low
+        )
+
+    def number(self, key: str, default: D = _REQUIRED) -> float | D:
+        """Any finite number."""
+        return self.parsed(key, _as_number, default, stand_in=0)
+
+    def duration(self, key: str, default: D = _REQUIRED) -> float | D:
+        """A time above zero, in seconds or with a unit: ``"90s"``, ``"30d"``."""
+        return self.parsed(key, as_duration, default, stand_in=1.0)
+
+    def size(self, key: str, default: D = _REQUIRED) -> int | D:
+        """An amount above zero, in bytes or with a unit: ``"500MB"``, ``"2GiB"``."""
+
+        def parse(value: object) -> int:
+            return math.ceil(_amount(value, _BYTES, 'a size such as "500MB"'))
+
+        return self.parsed(key, parse, default, stand_in=1)
+
+    def choice(
+        self, key: str, choices: Collection[str], default: D = _REQUIRED
+    ) -> str | D:
+        """One of some words."""
+
+        def parse(value: object) -> str:
+            if not isinstance(value, str) or value not in choices:
+                raise _expected("one of " + ", ".join(map(_shown, choices)), value)
+            return value
+
+        return self.parsed(key, parse, default, stand_in=next(iter(choices)))
+
+    def path(self, key: str, default: D = _REQUIRED) -> Path | D:
+        """A path. A relative one starts at the configuration file."""
+
+        def parse(value: object) -> Path:
+            text = as_string(value)
+            if not text or not text.isprintable():
+                raise _expected("a path (in quotes, write a backslash twice)", value)
+            return self.directory / os.path.expanduser(text)
+
+        return self.parsed(key, parse, default, stand_in=self.directory)
+
+    def secret(self, key: str) -> Secret | None:
+        """A secret from `key`, or from ``KEY_file`` or ``KEY_env``, if given."""
+
+        def literal(value: object) -> str:
+            if not isinstance(value, str):
+                raise ValueError("must be text in quotes")
+            return value
+
+        def from_file(value: object) -> str:
+            path = self.directory / as_string(value)
+            try:
+                return path.read_text("utf-8-sig").rstrip("\r\n")
+            except OSError as error:
+                raise ValueError(f"cannot read {path}: {error.strerror}") from None
+            except UnicodeError:
+                raise ValueError(f"{path} is not UTF-8 text") from None
+
+        def from_environment(value: object) -> str:
+            if as_string(value) not in os.environ:
+                raise ValueError(f"the environment variable {value} is not set")
+            return os.environ[as_string(value)]
+
+        ways = {key: literal, f"{key}_file": from_file, f"{key}_env": from_environment}
+        found = [self.parsed(name, parse, None) for name, parse in ways.items()]
+        secrets = [Secret(text) for text in found if text is not None]
+        if len(secrets) > 1:
+            self.complain(key, "give only one of " + ", ".join(ways))
+        self._secrets += secrets
+        return secrets[0] if secrets else None
+
+    def table(self, key: str) -> "Options":
+        """A table within this one; empty if it is absent."""
+        self._known.add(key)
+        return self._child(self._path_of(key), self.get(key, {}))
+
+    def tables(self, key: str) -> dict[str, "Options"]:
+        """A table of tables, by name; empty if it is absent."""
+        parent = self.table(key)
+        return {name: parent.table(name) for name in parent}
+
+    def array(self, key: str) -> list["Options"]:
+        """A list of tables; empty if it is absent."""
+        items: list[Any] = self.parsed(key, as_list, [])
+        return [
+            self._child(f"{self._path_of(key)}[{index}]", item)
+            for index, item in enumerate(items)
+        ]
+
+    def allow(self, *keys: str) -> None:
+        """Count keys as known, though they are not read here."""
+        self._known.update(keys)
+
+    def complain(self, key: str | None, message: str) -> None:
+        """Note a mistake in a key, or with ``None`` in this table as a whole."""
+        where = self.where if key is None else self._path_of(key)
+        self._problems[f"{where}: {message}" if where else message] = None
+
+    def check(self) -> None:
+        """Raise `ConfigError` for all mistakes, and keys that nothing has read."""
+        for table in self._walk():
+            table.complain_of_unknown_keys()
+        if problems := self.problems():
+            raise ConfigError(*problems)
+
+    def complain_of_unknown_keys(self) -> None:
+        """Note each key of this table alone that nothing has read."""
+        for key in [key for key in self if key not in self._known]:
+            self.complain(key, "unknown key" + suggestion(key, self._known))
+
+    def problems(self) -> list[str]:
+        """The mistakes noted so far, here and in the tables within."""
+        return [problem for table in self._walk() for problem in table._problems]
+
+    def secrets(self) -> list[Secret]:
+        """The secrets read so far, here and in the tables within."""
+        return [secret for table in self._walk() for secret in table._secrets]
+
+    def _walk(self) -> Iterator["Options"]:
+        yield self
+        for child in self._children.values():
+            yield from child._walk()
+
+    def _child(self, where: str, table: object) -> "Options":
+        if where not in self._children:
+            child = Options(where=where, directory=self.directory)
+            if isinstance(table, Mapping):
+                child.update(table)
+            else:
+                child.complain(None, "must be a table")
+            self._children[where] = child
+        return self._children[where]
+
+    def _path_of(self, key: str) -> str:
+        name = key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _shown(key)
+        return f"{self.where}.{name}" if self.where else name
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """The end of a message that points from a wrong word to the right ones."""
+    for nearest in difflib.get_close_matches(word.lower(), known, n=1):
+        return f"; did you mean {_shown(nearest)}?"
+    return "; choose from " + ", ".join(sorted(known)) if known else ""
+
+
+def as_string(value: object) -> str:
+    """For `Options.parsed`: text."""
+    if not isinstance(value, str):
+        raise _expected("text in quotes", value)
+    return value
+
+
+def as_list(value: object) -> list[Any]:
+    """For `Options.parsed`: a list, where a lone value is a list of one."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def as_integer(value: object, low: int, high: int) -> int:
+    """For `Options.parsed`: a whole number from `low` to `high`."""
+    if type(value) is not int or not low <= value <= high:
+        limits = f"from {low} to {high}" if high < 2**63 - 1 else f"of {low} or more"
+        raise _expected(f"a whole number {limits}", value)
+    return value
+
+
+def as_duration(value: object) -> float:
+    """For `Options.parsed`: seconds above zero, from a number or ``"5m"``."""
+    return _amount(value, _SECONDS, 'a time such as 30, "30s", "5m", "2h" or "7d"')
+
+
+def _as_number(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise _expected("a number, without quotes", value)
+    if not abs(value) < 1e308:
+        raise _expected("a finite number", value)
+    return value
+
+
+def _amount(value: object, units: Mapping[str, float], wanted: str) -> float:
+    amount: float = 0
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]*)\s*", value.lower())
+        if match:
+            amount = float(match[1]) * (units.get(match[2], 0) if match[2] else 1)
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        amount = value
+    if not 0 < amount < 2**63:
+        raise _expected(f"{wanted}, above zero", value)
+    return amount
+
+
+def _expected(wanted: str, value: object) -> ValueError:
+    return ValueError(f"must be {wanted}, not {_shown(value)}")
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "a table"
+    if isinstance(value, list):
+        return "a list"
+    return json.dumps(value, ensure_ascii=False, default=str)[:80]

@@ -1,0 +1,166 @@
+"""What flows through datalogd: streams of records, in batches, and rejects."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import NamedTuple
+
+__all__ = ["Batch", "Field", "FieldType", "Record", "Reject", "Stream", "Value"]
+
+Value = bool | int | float | str | datetime | None
+"""One value of a record. ``None`` is a missing value, in a field of any type."""
+
+
+class FieldType(StrEnum):
+    """The type of every value in a field."""
+
+    BOOLEAN = "boolean"
+    INTEGER = "integer"
+    """An ``int`` that fits 64 signed bits."""
+    FLOAT = "float"
+    """A ``float``, which may be NaN or infinite."""
+    TEXT = "text"
+    """A ``str`` of any characters, NUL included."""
+    TIMESTAMP = "timestamp"
+    """An aware ``datetime``."""
+
+
+class Field(NamedTuple):
+    """One column of a stream."""
+
+    name: str
+    type: FieldType
+    unit: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Stream:
+    """One table of one station, with the fields that it has at present.
+
+    The fields may change over time; `key` is what stays the same.
+    """
+
+    source: str
+    station: str
+    table: str
+    fields: tuple[Field, ...]
+    protocol: str = ""
+    key: tuple[str, str, str] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", (self.source, self.station, self.table))
+        object.__setattr__(self, "fields", tuple(self.fields))
+        if len({each.name for each in self.fields}) != len(self.fields):
+            raise ValueError(f"two fields of {self.key!r} have the same name")
+
+
+class Record(NamedTuple):
+    """One reading of all the fields of a stream.
+
+    Use the attributes by name: later releases may add to them.
+    """
+
+    number: int | None
+    """The device's number for this record, if it numbers them."""
+    time: datetime
+    """When it was taken, in UTC."""
+    values: tuple[Value, ...]
+    """In the order of the stream's fields."""
+    utc_offset: int | None = 0
+    """Seconds by which the device's clock was ahead of UTC, given its time zone.
+
+    ``None`` if the device sent no time, so that `time` is the time received.
+    """
+    received: datetime | None = None
+    """When it arrived. The journal fills this in, if the protocol has not."""
+    id: str | None = None
+    """Opaque, unique and stable. The journal fills this in."""
+    position: int | None = None
+    """Its place in the order stored. The journal fills this in."""
+
+    @property
+    def local_time(self) -> datetime:
+        """The device's clock reading as it was sent, without a zone."""
+        return self.time.replace(tzinfo=None) + timedelta(seconds=self.utc_offset or 0)
+
+
+class Batch:
+    """Records of one stream, in order. Immutable."""
+
+    __slots__ = ("_clock_offset", "_records", "_stream")
+
+    def __init__(
+        self,
+        stream: Stream,
+        records: Iterable[Record],
+        *,
+        clock_offset: float | None = None,
+    ) -> None:
+        self._stream = stream
+        self._records = tuple(records)
+        self._clock_offset = clock_offset
+
+    @property
+    def stream(self) -> Stream:
+        """The stream, with the fields that these records came with."""
+        return self._stream
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        """The records."""
+        return self._records
+
+    @property
+    def clock_offset(self) -> float | None:
+        """Seconds by which the station's clock was fast, where a protocol tells."""
+        return self._clock_offset
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Batch):
+            return NotImplemented
+        return self.stream == other.stream and self.records == other.records
+
+    def __hash__(self) -> int:
+        return hash((self.stream, self.records))
+
+    def __repr__(self) -> str:
+        return f"<Batch of {len(self.records)} for {self.stream.key!r}>"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reject:
+    """Input that could not be understood, or a record that a sink refused."""
+
+    source: str
+    reason: str
+    data: bytes
+    """The input as it arrived; for a refused record, its line of JSON."""
+    station: str | None = None
+    table: str | None = None
+    sink: str | None = None
+    """The sink that refused the record, if one did."""
+    acknowledged: bool = False
+    """Whether the device will forget the data, so that this is the only copy."""
+
+
+def distinct_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """Number the later of equal names: ``a``, ``a`` become ``a``, ``a_2``.
+
+    A name that is not repeated, and not in `taken`, is never changed.
+    """
+    names = list(names)
+    used = set(taken)
+    reserved = used.union(names)
+    counts: dict[str, int] = {}
+    result = []
+    for wanted in names:
+        name = wanted
+        if name in used:
+            while name in reserved:
+                counts[wanted] = counts.get(wanted, 1) + 1
+                name = f"{wanted}_{counts[wanted]}"
+            reserved.add(name)
+        used.add(name)
+        result.append(name)
+    return result

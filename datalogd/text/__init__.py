@@ -1,0 +1,1 @@
+"""Records as text, for files, brokers and the command line alike."""

@@ -1,0 +1,29 @@
+"""Times as whole microseconds, and as text."""
+
+from datetime import UTC, datetime, timedelta
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+NAIVE_EPOCH = EPOCH.replace(tzinfo=None)
+MICROSECOND = timedelta(microseconds=1)
+
+SECOND = 1_000_000
+DAY = 86_400 * SECOND
+
+# Two days inside what a datetime can hold, so that no change of zone overflows.
+EARLIEST = (datetime(1, 1, 3, tzinfo=UTC) - EPOCH) // MICROSECOND
+LATEST = (datetime(9999, 12, 29, tzinfo=UTC) - EPOCH) // MICROSECOND
+
+
+def to_micros(time: datetime) -> int:
+    """Microseconds since 1970. A time without a zone is counted as it reads."""
+    return (time - (NAIVE_EPOCH if time.tzinfo is None else EPOCH)) // MICROSECOND
+
+
+def from_micros(micros: int) -> datetime:
+    """The UTC time that many microseconds after 1970 began."""
+    return EPOCH + MICROSECOND * micros
+
+
+def format_time(time: datetime) -> str:
+    """ISO 8601 in UTC, with six fractional digits or none."""
+    return time.astimezone(UTC).isoformat()[:-6] + "Z"
