@@ -1,0 +1,97 @@
+"""A chunk as a row of the table ``chunks``, and a list of fields as a layout."""
+
+import json
+import sqlite3
+import struct
+from collections.abc import Sequence
+from hashlib import blake2b
+from zlib import crc32
+
+from datalogd.cache import BoundedCache
+from datalogd.records import Field, FieldType
+from datalogd.rows import RowFormat, row_format
+
+_FIELDS_CACHED = 50_000
+
+
+def encode_data(
+    clocks: Sequence[int], rows: Sequence[bytes], separator: bytes
+) -> bytes:
+    """The column ``data``."""
+    return struct.pack(f"<{len(clocks)}q", *clocks) + separator.join(rows)
+
+
+def decode_data(
+    data: bytes, count: int, rows: RowFormat
+) -> tuple[Sequence[int], list[bytes]]:
+    """The clocks and the rows in the column ``data``."""
+    return struct.unpack_from(f"<{count}q", data), rows.split(data[8 * count :], count)
+
+
+def checksum(data: bytes, *numbers: int) -> int:
+    """The column ``checksum``: SQLite itself would not notice a changed bit."""
+    return crc32(data, sum(numbers) % 0xFFFFFFFF)
+
+
+class Layout:
+    """A list of fields, and the format of rows that have them."""
+
+    __slots__ = ("fields", "protocol", "rows", "signature")
+
+    def __init__(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> None:
+        self.protocol = protocol
+        self.fields = fields
+        self.rows = row_format(spec, fields)
+        self.signature = [(field.name, field.type) for field in fields]
+        """What two records must share in order to be duplicates."""
+
+
+class Layouts:
+    """The table ``layouts``. Its rows never change, so they are cached."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        self._by_id: BoundedCache[int, Layout] = BoundedCache(_FIELDS_CACHED)
+        self._ids: BoundedCache[tuple[str, str, tuple[Field, ...]], int] = BoundedCache(
+            _FIELDS_CACHED
+        )
+
+    def get(self, id: int) -> Layout:
+        """The layout with this id."""
+        if (layout := self._by_id.get(id)) is None:
+            protocol, spec, text = self._db.execute(
+                "SELECT protocol, row_format, fields FROM layouts WHERE id = ?", (id,)
+            ).fetchone()
+            fields = tuple(
+                Field(name, FieldType(type), unit)
+                for name, type, unit in json.loads(text)
+            )
+            layout = self._by_id.put(
+                id, Layout(protocol, spec, fields), 5 + len(fields)
+            )
+        return layout
+
+    def find(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> int | None:
+        """The id of a layout, if it is stored."""
+        key = (protocol, spec, fields)
+        if (id := self._ids.get(key)) is None:
+            for (id,) in self._db.execute(
+                "SELECT id FROM layouts WHERE digest = ?", (_digest(key),)
+            ):
+                self._ids.put(key, id, 5 + len(fields))
+        return id
+
+    def add(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> int:
+        """Store a new layout, and return its id."""
+        text = json.dumps(
+            [(str(name), FieldType(type), str(unit)) for name, type, unit in fields]
+        )
+        cursor = self._db.execute(
+            "INSERT INTO layouts VALUES (NULL, ?, ?, ?, ?)",
+            (_digest((protocol, spec, fields)), protocol, spec, text),
+        )
+        return cursor.lastrowid or 0
+
+
+def _digest(layout: object) -> bytes:
+    return blake2b(json.dumps(layout).encode(), digest_size=16).digest()

@@ -1,0 +1,219 @@
+"""The journal's files: creating, locking, checking and connecting to them."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib.resources import files
+from pathlib import Path
+from uuid import uuid4
+
+from datalogd.disk import make_directory, sync_directory
+from datalogd.journal.errors import JournalError
+
+FORMAT = 1
+FILE_NAME = "journal.sqlite3"
+
+_LOCK_NAME = "lock"
+_APPLICATION_ID = int.from_bytes(b"dlgd")
+_OLDEST_SQLITE = (3, 33)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_WAL_BYTES_KEPT = 16 * 2**20
+
+
+class DirectoryLock:
+    """Makes one process the only writer of records, until it ends or lets go."""
+
+    def __init__(self, directory: Path) -> None:
+        self._file = (directory / _LOCK_NAME).open("a")
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._file.close()
+            raise JournalError(
+                f"another datalogd is already using {directory}; stop it, or give "
+                "this one a data directory of its own"
+            ) from None
+
+    def release(self) -> None:
+        """Let go."""
+        self._file.close()
+
+
+def check_unlocked(directory: Path) -> None:
+    """Raise `JournalError` if a daemon is using the directory. Creates nothing."""
+    if os.access(directory / _LOCK_NAME, os.W_OK):
+        DirectoryLock(directory).release()
+
+
+def create_if_absent(directory: Path) -> None:
+    """Make an empty journal, in one step, so that a partial one is never seen."""
+    path = directory / FILE_NAME
+    if path.exists():
+        return
+    if _sibling(path, "-wal").exists():
+        raise JournalError(
+            f"{path} is missing, but its log {path.name}-wal is there. Put the "
+            "journal back, or move the log away to start with an empty one"
+        )
+    make_directory(directory)
+    draft = _sibling(path, ".new")
+    for suffix in ("", "-journal", "-wal", "-shm"):
+        _sibling(draft, suffix).unlink(missing_ok=True)
+    schema = files(__package__).joinpath("schema.sql").read_text("utf-8")
+    with closing(sqlite3.connect(draft, isolation_level=None)) as db:
+        db.executescript(
+            f"""
+            PRAGMA synchronous = FULL;
+            PRAGMA auto_vacuum = INCREMENTAL;
+            BEGIN;
+            PRAGMA application_id = {_APPLICATION_ID};
+            PRAGMA user_version = {FORMAT};
+            {schema}
+            INSERT INTO meta (journal_id) VALUES ('{uuid4().hex}');
+            COMMIT;
+            PRAGMA journal_mode = WAL;
+            """
+        )
+    draft.rename(path)
+    sync_directory(directory)
+
+
+def connect_for_writing(directory: Path, *, patience: float = 5) -> sqlite3.Connection:
+    """A connection on which every commit is synced before it returns."""
+    path = directory / FILE_NAME
+    # Look first through a connection that cannot change a file that we then refuse.
+    connect_for_reading(directory).close()
+    with explained(path):
+        db = _connect(path, "mode=rw", patience)
+        try:
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("PRAGMA synchronous = FULL")
+            db.execute("PRAGMA fullfsync = ON")
+            db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES_KEPT}")
+        except BaseException:
+            db.close()
+            raise
+    return db
+
+
+def connect_for_reading(directory: Path) -> sqlite3.Connection:
+    """A connection that works whether the daemon is running, stopped or dead."""
+    path = directory / FILE_NAME
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise JournalError(
+            f"this Python has SQLite {sqlite3.sqlite_version}; 3.33 or later is needed"
+        )
+    with explained(path):
+        if not path.exists():
+            raise JournalError(
+                f"there is no journal in {directory}; start the daemon once, or "
+                "say where its data is with --data or --config"
+            )
+        if not path.stat().st_size:
+            # SQLite would take this for a new database, and delete its log.
+            raise damaged(path, "it is empty")
+        # To read in WAL mode is to create two files, unless nobody else can write.
+        frozen = not (os.access(directory, os.W_OK) or _sibling(path, "-wal").exists())
+        db = _connect(path, "immutable=1" if frozen else "mode=ro", 5)
+        try:
+            _check_format(db, path)
+        except BaseException:
+            db.close()
+            raise
+    return db
+
+
+@contextmanager
+def transaction(db: sqlite3.Connection, kind: str = "DEFERRED") -> Iterator[None]:
+    """Commit at the end, or roll back on an error. Within another, do nothing."""
+    if db.in_transaction:
+        yield
+        return
+    db.execute(f"BEGIN {kind}")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        db.rollback()
+
+
+@contextmanager
+def editing(directory: Path) -> Iterator[sqlite3.Connection]:
+    """One short transaction on cursors or rejects, beside a running daemon."""
+    with (
+        closing(connect_for_writing(directory, patience=30)) as db,
+        explained(directory / FILE_NAME),
+        transaction(db, "IMMEDIATE"),
+    ):
+        yield db
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn the errors of SQLite and the file system into `JournalError`."""
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        raise explain(path, error) from error
+
+
+def explain(path: Path, error: sqlite3.Error | OSError) -> JournalError:
+    """An error of SQLite or the file system, in words for a person."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in _DAMAGE:
+        return damaged(path, str(error))
+    reason = getattr(error, "strerror", None) or error
+    hint = ""
+    if code == sqlite3.SQLITE_FULL:
+        hint = "; free some space"
+    elif isinstance(error, PermissionError) or code in (
+        sqlite3.SQLITE_READONLY,
+        sqlite3.SQLITE_CANTOPEN,
+    ):
+        hint = "; check this user's rights to the directory and the files in it"
+    return JournalError(f"cannot use {path}: {reason}{hint}")
+
+
+def damaged(path: Path, how: str) -> JournalError:
+    """The error for a journal that must not be written to."""
+    return JournalError(
+        f"{path} is damaged ({how}), and has been left as it is. Restore it from a "
+        f"backup, or move {path.parent} aside to start with an empty journal"
+    )
+
+
+def _connect(path: Path, mode: str, patience: float) -> sqlite3.Connection:
+    return sqlite3.connect(
+        f"{path.absolute().as_uri()}?{mode}",
+        uri=True,
+        timeout=patience,
+        isolation_level=None,
+        check_same_thread=False,
+    )
+
+
+def _check_format(db: sqlite3.Connection, path: Path) -> None:
+    if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise damaged(path, "it is not a datalogd journal")
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if version > FORMAT:
+        raise JournalError(
+            f"{path} has format {version}, from a newer datalogd; this one reads "
+            f"format {FORMAT}. It has been left as it is. Upgrade datalogd"
+        )
+    (page_size,) = db.execute("PRAGMA page_size").fetchone()
+    if path.stat().st_size % page_size and not _has_log(path):
+        raise damaged(path, "it ends in the middle of a page")
+    if db.execute("SELECT count(*) FROM meta").fetchone()[0] != 1:
+        raise damaged(path, "its identity is missing")
+
+
+def _has_log(path: Path) -> bool:
+    log = _sibling(path, "-wal")
+    return log.exists() and log.stat().st_size > 0
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    return path.with_name(path.name + suffix)

@@ -1,0 +1,99 @@
+"""Telling a record that is sent again from one that only looks alike."""
+
+import sqlite3
+from collections.abc import Iterator
+from itertools import groupby
+
+from datalogd.journal.chunks import Layouts, decode_data
+from datalogd.journal.tail import CHUNKS_BY_TIME
+from datalogd.packing import Chunk
+from datalogd.times import EARLIEST, LATEST, SECOND
+
+REPEAT_WINDOW = 600 * SECOND
+"""For records with a number but no clock reading."""
+
+MOST_COMPARED = 1024
+"""Chunks that share both numbers and clock readings with a new one, newest first."""
+
+_CANDIDATES = f"""
+    SELECT layout, number, count, utc_offset, data FROM chunks WHERE position IN (
+        SELECT position FROM {CHUNKS_BY_TIME.format(stream=":stream")}
+        WHERE number <= :last AND number + count > :first
+        ORDER BY position DESC LIMIT {MOST_COMPARED}
+    )
+"""
+
+
+class Duplicates:
+    """Compares new records with the settled ones of their stream."""
+
+    def __init__(self, db: sqlite3.Connection, layouts: Layouts) -> None:
+        self._db = db
+        self._layouts = layouts
+
+    def new_parts(
+        self, stream: int, layout: int, chunk: Chunk, first: int
+    ) -> Iterator[tuple[Chunk, bool]]:
+        """The parts of a chunk, numbered from `first`, that are not duplicates.
+
+        With each comes whether its records may equal earlier ones all the same,
+        as those without a clock reading can.
+        """
+        least, greatest, pruned = self._db.execute(
+            "SELECT least_offset, greatest_offset, pruned FROM streams WHERE id = ?",
+            (stream,),
+        ).fetchone()
+        clockless = chunk.utc_offset is None
+        earliest, latest = EARLIEST, LATEST
+        if not clockless:
+            # The reading as sent is what counts, and its zone may have been changed.
+            earliest = min(chunk.clocks) - (greatest or 0) * SECOND
+            latest = max(chunk.clocks) - (least or 0) * SECOND
+        duplicates, repeats = set(), set()
+        for index, clock in self._equal_rows(
+            stream, layout, chunk, first, earliest, latest
+        ):
+            if abs(clock - chunk.clocks[index]) <= clockless * REPEAT_WINDOW:
+                duplicates.add(index)
+            elif clockless:
+                repeats.add(index)
+        for (is_duplicate, is_repeat), run in groupby(
+            range(len(chunk.rows)),
+            lambda index: (index in duplicates, index in repeats),
+        ):
+            if not is_duplicate:
+                indexes = list(run)
+                part = chunk.part(indexes[0], indexes[-1] + 1)
+                yield part, is_repeat or (clockless and bool(pruned))
+
+    def _equal_rows(
+        self,
+        stream: int,
+        layout: int,
+        chunk: Chunk,
+        first: int,
+        earliest: int,
+        latest: int,
+    ) -> Iterator[tuple[int, int]]:
+        """Each index whose number and values are stored, with the stored clock."""
+        last = first + len(chunk.rows) - 1
+        signature = self._layouts.get(layout).signature
+        for stored_layout, number, count, utc_offset, data in self._db.execute(
+            _CANDIDATES,
+            {
+                "stream": stream,
+                "first": first,
+                "last": last,
+                "earliest": earliest,
+                "latest": latest,
+            },
+        ):
+            stored = self._layouts.get(stored_layout)
+            if (utc_offset is None) != (chunk.utc_offset is None) or (
+                stored_layout != layout and stored.signature != signature
+            ):
+                continue
+            clocks, rows = decode_data(data, count, stored.rows)
+            for each in range(max(first, number), min(last + 1, number + count)):
+                if rows[each - number] == chunk.rows[each - first]:
+                    yield each - first, clocks[each - number]

@@ -1,0 +1,9 @@
+"""What can go wrong with a journal."""
+
+
+class JournalError(Exception):
+    """The journal cannot be used. The text names the file and the way out."""
+
+
+class LimitReached(Exception):
+    """One of the `Limits` would be passed, so nothing was stored."""

@@ -1,0 +1,242 @@
+"""The journal as the reactor sees it: a sink, and a service."""
+
+from collections.abc import Callable
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.interfaces import IDelayedCall
+from twisted.logger import Logger
+from zope.interface import implementer
+
+from datalogd.awaiting import Signal
+from datalogd.disk import make_directory
+from datalogd.interfaces import IHistory, IRecordSink, IRejectSink, RecordsRefused
+from datalogd.journal.database import (
+    FILE_NAME,
+    DirectoryLock,
+    create_if_absent,
+    explained,
+)
+from datalogd.journal.errors import JournalError, LimitReached
+from datalogd.journal.intake import Intake
+from datalogd.journal.limits import Limits
+from datalogd.journal.reader import JournalReader
+from datalogd.journal.rejects import store_reject
+from datalogd.journal.writer import Commit, Job, Writer
+from datalogd.packing import pack
+from datalogd.records import Batch, Reject
+from datalogd.threads import Worker
+from datalogd.times import from_micros
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+PROBE_SECONDS = 2.0
+"""How often storage that has failed is tried, if no record comes to try it."""
+
+# What a waiting job and each of its records take in memory, beside their data.
+_JOB_OVERHEAD = 512
+_RECORD_OVERHEAD = 16
+
+
+@implementer(IRecordSink, IRejectSink, IHistory)
+class Journal(Service):
+    """A sink that syncs records to a data directory, and stores each once.
+
+    Making one touches nothing. Starting it opens the files, which blocks for a
+    moment, and raises `JournalError` if they cannot be used or are in use.
+    """
+
+    _log = Logger(namespace="datalogd.journal")
+
+    def __init__(
+        self,
+        directory: str | PathLike[str],
+        *,
+        limits: Limits | None = None,
+        reactor: Any = None,
+    ) -> None:
+        if reactor is None:
+            from twisted.internet import reactor
+        self.reactor: Any = reactor
+        self.directory = Path(directory).absolute()
+        self.limits = limits or Limits()
+        self.error: str | None = None
+        """Why records cannot be stored, while that is so."""
+        self.end = 0
+        """The position after the last record that is safe."""
+        self.grown = Signal()
+        """Fires when `end` has moved."""
+        self.commits = 0
+        self.pending_bytes = 0
+        self._probe: IDelayedCall | None = None
+        self._stopped: Deferred[None] = Deferred()
+        self._last_received = 0
+        self._reached: dict[tuple[str, ...], tuple[int, int]] = {}
+
+    def startService(self) -> None:
+        with explained(self.directory / FILE_NAME):
+            make_directory(self.directory)
+            self._lock = DirectoryLock(self.directory)
+            try:
+                create_if_absent(self.directory)
+                self._writer = Writer(self.directory, self.limits, self._report)
+                self.end = self._writer.open().end or 0
+                self._reader = JournalReader(self.directory)
+                self._recall()
+            except BaseException:
+                self._lock.release()
+                raise
+        self._reading = Worker(self.reactor, "datalogd journal reader")
+        self._writer.start()
+        super().startService()
+
+    def stopService(self) -> Deferred[None]:
+        """Finish the commits that are pending, and close the files."""
+        if not self.running:
+            return succeed(None)
+        super().stopService()
+        if self._probe is not None:
+            self._probe.cancel()
+            self._probe = None
+        self._stopped = Deferred()
+        # The writer closes last, since only it can fold the log into the file.
+        closed = self._reading.call(self._reader.close)
+        closed.addBoth(lambda _: self._writer.submit(None))
+        self._reading.stop()
+        return self._stopped
+
+    def write(self, batch: Batch) -> Deferred[None]:
+        try:
+            packed = pack(batch)
+        except ValueError as error:
+            return fail(RecordsRefused(str(error)))
+        if not packed.chunks:
+            return succeed(None)
+        size = _JOB_OVERHEAD
+        for chunk in packed.chunks:
+            size += sum(map(len, chunk.rows)) + _RECORD_OVERHEAD * len(chunk.rows)
+        return self._submit(Intake.store, (packed, self._now()), size)
+
+    def reject(self, reject: Reject) -> Deferred[None]:
+        size = _JOB_OVERHEAD + len(reject.data)
+        return self._submit(_keep_reject, (reject, self._now()), size)
+
+    def latest(self, key: tuple[str, str, str]) -> tuple[int, datetime] | None:
+        intake = self._writer.intake if self.running else None
+        head = intake.heads.get(key) if intake else None
+        reached = self._reached.get(key)
+        if head and head.epoch:
+            reached = head.epoch.last, head.epoch.last_time
+        return (reached[0], from_micros(reached[1])) if reached else None
+
+    def last_received(self) -> datetime | None:
+        return from_micros(self._last_received) if self._last_received else None
+
+    def transact(
+        self, work: Callable[Concatenate[Any, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> Deferred[T]:
+        """Call ``work(connection, ...)`` in the next commit. Not a public method.
+
+        Acknowledgements wait for it, so keep it short. It may be called twice.
+        """
+
+        def run(intake: Intake) -> T:
+            intake.tail.flush()
+            return work(intake.db, *args, **kwargs)
+
+        return self._submit(run, (), 0)
+
+    def read(
+        self,
+        work: Callable[Concatenate[JournalReader, P], T],
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> Deferred[T]:
+        """Call ``work(reader, ...)`` in the reading thread. Not a public method."""
+        if not self.running:
+            return fail(JournalError("the journal is not open"))
+
+        def run() -> T:
+            with explained(self._reader.path):
+                return work(self._reader, *args, **kwargs)
+
+        return self._reading.call(run)
+
+    def _now(self) -> int:
+        now: int = round(self.reactor.seconds() * 1_000_000)
+        if now > self._last_received:
+            self._last_received = now
+        return now
+
+    def _recall(self) -> None:
+        db = self._reader.db
+        self._last_received = (
+            db.execute("SELECT last_received FROM meta").fetchone()[0] or 0
+        )
+        rows = db.execute(
+            "SELECT source, station, table_name, last, last_time "
+            "FROM streams JOIN epochs ON epochs.id = streams.epoch"
+        )
+        self._reached = {row[:3]: row[3:] for row in rows}
+
+    def _submit(
+        self, work: Callable[..., Any], arguments: tuple[Any, ...], size: int
+    ) -> Deferred[Any]:
+        if not self.running:
+            return fail(JournalError("the journal is not open"))
+        pending = self.pending_bytes
+        if size and pending and pending + size > self.limits.pending_bytes:
+            return fail(
+                LimitReached(
+                    f"{pending} bytes are waiting for the disk already; "
+                    "see limits.pending_bytes"
+                )
+            )
+        self.pending_bytes += size
+        result: Deferred[Any] = Deferred()
+        self._writer.submit(Job(work, arguments, size, result))
+        return result
+
+    def _report(self, commit: Commit | None) -> None:
+        self.reactor.callFromThread(self._committed, commit)
+
+    def _committed(self, commit: Commit | None) -> None:
+        if commit is None:
+            self._lock.release()
+            self._stopped.callback(None)
+            return
+        if commit.error is not None:
+            self._failed(commit.error)
+        elif commit.end is not None:
+            self.commits += 1
+            if self.error is not None:
+                self.error = None
+                self._log.info("storing records again")
+        for job, outcome in zip(commit.jobs, commit.outcomes, strict=True):
+            self.pending_bytes -= job.size
+            job.result.callback(outcome)
+        if commit.end is not None and commit.end != self.end:
+            self.end = commit.end
+            self.grown.fire()
+
+    def _failed(self, error: JournalError) -> None:
+        if self.error is None:
+            self._log.error("nothing can be acknowledged: {error}", error=str(error))
+        self.error = str(error)
+        if self._probe is None and self.running:
+            self._probe = self.reactor.callLater(PROBE_SECONDS, self._try_storage)
+
+    def _try_storage(self) -> None:
+        self._probe = None
+        if self.error is not None:
+            # `_committed` notes the outcome. After a failure, any commit writes.
+            self.transact(lambda db: None).addErrback(lambda failure: None)
+
+
+def _keep_reject(intake: Intake, reject: Reject, now: int) -> None:
+    store_reject(intake.db, intake.limits, reject, now)

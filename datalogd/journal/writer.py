@@ -1,0 +1,142 @@
+"""Group commit: one thread, and one sync for all the work that is waiting."""
+
+import os
+import sqlite3
+from collections.abc import Callable
+from pathlib import Path
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, NamedTuple
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from datalogd.journal.database import FILE_NAME, connect_for_writing, explain
+from datalogd.journal.errors import JournalError, LimitReached
+from datalogd.journal.intake import Intake
+from datalogd.journal.limits import Limits
+
+MOST_JOBS = 1024
+"""In one commit."""
+
+
+class Job(NamedTuple):
+    """A call of ``work(intake, *arguments)`` within a transaction."""
+
+    work: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    size: int
+    result: Deferred[Any]
+
+
+class Commit(NamedTuple):
+    """How a group of jobs ended."""
+
+    jobs: list[Job]
+    outcomes: list[Any]
+    """What each job returned, or its ``Failure``."""
+    end: int | None
+    """The position that the next record will get, if the commit worked."""
+    error: JournalError | None
+
+
+class Writer:
+    """Owns the connection that writes. It reports each commit after its sync.
+
+    `report` is called in the writer's thread, with ``None`` when that ends.
+    """
+
+    def __init__(
+        self, directory: Path, limits: Limits, report: Callable[[Commit | None], None]
+    ) -> None:
+        self._directory = directory
+        self._path = directory / FILE_NAME
+        self._limits = limits
+        self._report = report
+        self._jobs: SimpleQueue[Job | None] = SimpleQueue()
+        self._db: sqlite3.Connection | None = None
+        self._file = os.stat(self._path)
+        self.intake: Intake | None = None
+
+    def open(self) -> Commit:
+        """Make a first commit, in the calling thread.
+
+        A daemon that was killed may have left records in the log unsynced. This
+        syncs them, before a resend can be acknowledged as their duplicate.
+        """
+        commit = self._commit([])
+        if commit.error is not None:
+            raise commit.error
+        return commit
+
+    def start(self) -> None:
+        """Start the thread."""
+        Thread(target=self._run, name="datalogd journal", daemon=True).start()
+
+    def submit(self, job: Job | None) -> None:
+        """Queue a job. ``None`` ends the thread after the jobs before it."""
+        self._jobs.put(job)
+
+    def _run(self) -> None:
+        queue = self._jobs
+        running = True
+        while running:
+            taken = [queue.get()]
+            taken += [queue.get() for _ in range(min(queue.qsize(), MOST_JOBS - 1))]
+            jobs = [job for job in taken if job is not None]
+            running = len(jobs) == len(taken)
+            if jobs:
+                self._commit_and_report(jobs)
+        self._disconnect()
+        self._report(None)
+
+    def _commit_and_report(self, jobs: list[Job]) -> None:
+        try:
+            self._report(self._commit(jobs))
+        except Exception:
+            # Not a fault of the disk, so of one job: it must not fail the others.
+            if len(jobs) == 1:
+                self._report(Commit(jobs, [Failure()], None, None))
+            for job in jobs if len(jobs) > 1 else ():
+                self._commit_and_report([job])
+
+    def _commit(self, jobs: list[Job]) -> Commit:
+        try:
+            db = self._db = self._db or connect_for_writing(self._directory)
+            db.execute("BEGIN IMMEDIATE")
+            if self.intake is None:
+                self.intake = Intake(db, self._limits)
+                db.execute("UPDATE meta SET probes = probes + 1")
+            intake = self.intake
+            outcomes = []
+            for job in jobs:
+                try:
+                    outcomes.append(job.work(intake, *job.arguments))
+                except LimitReached as refusal:
+                    outcomes.append(Failure(refusal.with_traceback(None)))
+            intake.tail.flush()
+            db.execute("COMMIT")
+            if not os.path.samestat(os.stat(self._path), self._file):
+                raise JournalError(f"{self._path} was replaced while in use; restart")
+            return Commit(jobs, outcomes, intake.tail.end, None)
+        except BaseException as cause:
+            self._disconnect()
+            error = self._storage_error(cause)
+            if error is None:
+                raise
+            return Commit(jobs, [Failure(error) for _ in jobs], None, error)
+
+    def _storage_error(self, cause: BaseException) -> JournalError | None:
+        if isinstance(cause, JournalError):
+            return cause.with_traceback(None)
+        if isinstance(cause, OSError | sqlite3.OperationalError) or (
+            type(cause) is sqlite3.DatabaseError
+        ):
+            return explain(self._path, cause)
+        return None
+
+    def _disconnect(self) -> None:
+        """Roll back, and forget all that was learned from the transaction."""
+        db, self._db, self.intake = self._db, None, None
+        if db is not None:
+            db.close()
