@@ -1,0 +1,1 @@
+"""Links: how bytes reach a protocol. Nothing here knows any wire format."""

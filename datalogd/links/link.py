@@ -1,0 +1,167 @@
+"""What listening and connecting links share: watching over open connections."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import (
+    IAddress,
+    IHalfCloseableProtocol,
+    IProtocol,
+    IProtocolFactory,
+)
+from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from datalogd.awaiting import Signal, wait_for
+from datalogd.logs import ThinnedLog, describe
+
+CLOSE_SECONDS = 2.0
+"""How long a connection gets to deliver its last replies when we stop."""
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    """How a link is doing."""
+
+    endpoint: str
+    state: str
+    """``listening``, ``connected``, ``stale``, ``connecting`` or ``stopped``."""
+    connections: int
+    bytes_received: int
+    last_heard: float | None
+    """Seconds since 1970."""
+    error: str | None
+    """Why it is not connected, if it is not."""
+    refused: int = 0
+    """Peers turned away or closed by the access rules."""
+
+
+@implementer(IHalfCloseableProtocol)
+class Connection(Protocol):
+    """Stands between a transport and a protocol, to note activity and to close it."""
+
+    transport: Any
+
+    def __init__(self, link: "Link", protocol: IProtocol, peer: IAddress) -> None:
+        self._link = link
+        self.protocol = protocol
+        self.host: str | None = getattr(peer, "host", None)
+        self.last_heard: float = link.reactor.seconds()
+        self.has_spoken = False
+
+    def connectionMade(self) -> None:
+        if hasattr(self.transport, "setTcpKeepAlive"):
+            self._link.tune(self.transport)
+        self._link.opened(self)
+        self.protocol.makeConnection(self.transport)
+
+    def dataReceived(self, data: bytes) -> None:
+        link = self._link
+        if not link.running:
+            return
+        self.last_heard = link.last_heard = link.reactor.seconds()
+        self.has_spoken = True
+        link.bytes_received += len(data)
+        try:
+            self.protocol.dataReceived(data)
+        except Exception as error:
+            link.log.warn(
+                "{endpoint}: closing a link whose protocol failed: {error}",
+                endpoint=link.endpoint,
+                error=describe(error),
+                log_failure=Failure(),
+            )
+            self.abort()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        try:
+            self.protocol.connectionLost(reason)
+        finally:
+            self._link.closed(self, reason)
+
+    def readConnectionLost(self, reason: Failure = connectionDone) -> None:
+        if half_closeable := IHalfCloseableProtocol(self.protocol, None):
+            half_closeable.readConnectionLost()
+        else:
+            self.transport.loseConnection()
+
+    def writeConnectionLost(self) -> None:
+        self.transport.loseConnection()
+
+    def close(self) -> None:
+        """Close after the replies that are owed, if the protocol knows of any."""
+        self.readConnectionLost()
+
+    def abort(self) -> None:
+        """Close now."""
+        getattr(self.transport, "abortConnection", self.transport.loseConnection)()
+
+
+class Link(Service):
+    """One endpoint, serving one factory."""
+
+    def __init__(self, reactor: Any, endpoint: str, factory: IProtocolFactory) -> None:
+        self.reactor = reactor
+        self.endpoint = endpoint
+        self.log = ThinnedLog("datalogd.links", reactor)
+        self.bytes_received = 0
+        self.last_heard: float | None = None
+        self._factory = factory
+        self._watched_factory = _WatchedFactory(self)
+        self._connections: set[Connection] = set()
+        self._all_closed = Signal()
+
+    def status(self) -> LinkStatus:
+        """How the link is doing now."""
+        raise NotImplementedError
+
+    def admit(self, peer: IAddress) -> Connection | None:
+        """The protocol for a new peer, or ``None`` to turn it away."""
+        protocol = self._factory.buildProtocol(peer) if self.running else None
+        return None if protocol is None else Connection(self, protocol, peer)
+
+    def tune(self, transport: Any) -> None:
+        """Set a socket up for short replies on a line that may die silently."""
+        try:
+            transport.setTcpKeepAlive(True)
+            transport.setTcpNoDelay(True)
+        except (OSError, AttributeError):
+            return  # It is not TCP, or it has closed already.
+
+    def opened(self, connection: Connection) -> None:
+        """Note a new connection."""
+        self._connections.add(connection)
+
+    def closed(self, connection: Connection, reason: Failure) -> None:
+        """Note the end of a connection."""
+        self._connections.discard(connection)
+        if not self._connections:
+            self._all_closed.fire()
+
+    async def _close_connections(self) -> None:
+        for close in (Connection.close, Connection.abort):
+            for connection in list(self._connections):
+                close(connection)
+            if self._connections:
+                await wait_for(self.reactor, CLOSE_SECONDS, self._all_closed.wait())
+
+    def stopService(self) -> Deferred[None]:
+        """Take no more input, send the replies that are owed, and close."""
+        super().stopService()
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        raise NotImplementedError
+
+
+class _WatchedFactory(ClientFactory):
+    noisy = False
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    def buildProtocol(self, addr: Any) -> Connection | None:
+        return self._link.admit(addr)

@@ -1,0 +1,134 @@
+"""What the protocols share on one link: ordered replies, and back-pressure."""
+
+from collections import deque
+from typing import Any
+
+from twisted.internet.interfaces import (
+    IConsumer,
+    IHalfCloseableProtocol,
+    IPushProducer,
+)
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from datalogd.interfaces import IDatagramTransport, ISerialTransport
+
+MOST_REPLIES = 64
+"""Replies that one link may be waiting for before it is no longer read."""
+
+Slot = list[bytes]
+"""A place in the order of replies. It is empty until its reply is known."""
+
+
+@implementer(IPushProducer, IHalfCloseableProtocol)
+class LinkProtocol(Protocol):
+    """A protocol whose replies wait for storage, and leave in the order asked.
+
+    It stops reading while too many replies are owed, or while the peer is not
+    reading them. A serial port or a UDP socket cannot be made to wait, so there
+    a subclass ignores what would need a reply while it is `overloaded`, and the
+    device sends it again. A peer that closes only its own half of a connection
+    still gets its replies.
+    """
+
+    transport: Any
+
+    def __init__(self) -> None:
+        self._slots: deque[Slot] = deque()
+        self._can_pause = False
+        self._paused = False
+        self._congested = False
+        self._closing = False
+
+    def makeConnection(self, transport: Any) -> None:
+        self._can_pause = not (
+            ISerialTransport.providedBy(transport)
+            or IDatagramTransport.providedBy(transport)
+        )
+        if IConsumer.providedBy(transport):
+            transport.registerProducer(self, True)
+        super().makeConnection(transport)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.connected = False
+        self._slots.clear()
+
+    @property
+    def overloaded(self) -> bool:
+        """Whether input that asks for a reply must be ignored for now."""
+        return self._paused and not self._can_pause
+
+    @property
+    def owes_replies(self) -> bool:
+        """Whether any reply is still waiting for storage."""
+        return bool(self._slots)
+
+    def reserve_reply(self) -> Slot:
+        """Keep the next place in line for a reply that is not known yet."""
+        slot: Slot = []
+        self._slots.append(slot)
+        if len(self._slots) >= MOST_REPLIES:
+            self._pace()
+        return slot
+
+    def reply(self, slot: Slot, data: bytes) -> None:
+        """Send a reply in its turn. Empty `data` gives the place up."""
+        slot.append(data)
+        slots = self._slots
+        while slots and slots[0]:
+            ready = slots.popleft()[0]
+            if ready and self.connected:
+                self.transport.write(ready)
+        if self._paused or self._closing:
+            self._pace()
+
+    def send(self, data: bytes) -> None:
+        """Send bytes after the replies that are already owed."""
+        self.reply(self.reserve_reply(), data)
+
+    def close(self) -> None:
+        """Close the link once every reply has been sent."""
+        self._closing = True
+        self._pace()
+
+    def abort(self) -> None:
+        """Close the link now."""
+        self.connected = False
+        getattr(self.transport, "abortConnection", self.transport.loseConnection)()
+
+    def _pace(self) -> None:
+        if not self.connected:
+            return
+        if self._closing and not self._slots:
+            self.connected = False
+            if getattr(self.transport, "producer", self) is not None and (
+                IConsumer.providedBy(self.transport)
+            ):
+                self.transport.unregisterProducer()
+            self.transport.loseConnection()
+            return
+        paused = self._congested or len(self._slots) >= MOST_REPLIES
+        if paused != self._paused:
+            self._paused = paused
+            if self._can_pause and paused:
+                self.transport.pauseProducing()
+            elif self._can_pause and not self._closing:
+                self.transport.resumeProducing()
+
+    def pauseProducing(self) -> None:
+        self._congested = True
+        self._pace()
+
+    def resumeProducing(self) -> None:
+        self._congested = False
+        self._pace()
+
+    def stopProducing(self) -> None:
+        self.connected = False
+
+    def readConnectionLost(self, reason: Failure = connectionDone) -> None:
+        self.close()
+
+    def writeConnectionLost(self) -> None:
+        self.abort()

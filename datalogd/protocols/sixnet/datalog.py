@@ -1,0 +1,160 @@
+"""The DLOG_NEW_RECORDS command and its reply. No I/O and no clock."""
+
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from datalogd.records import Field, FieldType
+from datalogd.times import SECOND
+
+NEW_RECORDS = 16
+AS_CONFIGURED = 0xFFFFFFFF
+"""The ``next report`` that leaves a station's schedule alone."""
+NUMBERS = 2**32
+"""Record numbers wrap here."""
+
+_FORMAT = 1
+_REPORT = struct.Struct(">BBHIIB5s")
+_RECEIPT = struct.Struct(">BBIII")
+_TIME_CODES = {0: "", 4: "I", 6: "IH"}
+_KINDS = [
+    ("float", FieldType.FLOAT, "f"),
+    ("long", FieldType.INTEGER, "i"),
+    ("analog", FieldType.INTEGER, "h"),
+    ("discrete", FieldType.BOOLEAN, "?"),
+]
+
+HEADER_SIZE = _REPORT.size
+
+
+class BadReport(Exception):
+    """The data of a DLOG_NEW_RECORDS command make no sense."""
+
+    def __init__(self, reason: str, file: int | None = None) -> None:
+        super().__init__(reason)
+        self.file = file
+
+
+class Layout(NamedTuple):
+    """What each record of a report holds: bytes of time, then registers."""
+
+    time_size: int
+    floats: int
+    longs: int
+    analogs: int
+    discretes: int
+
+    @property
+    def row_size(self) -> int:
+        """The bytes that one record's registers take."""
+        numbers = 4 * (self.floats + self.longs) + 2 * self.analogs
+        return numbers + -(-self.discretes // 8)
+
+    def registers(self) -> list[tuple[Field, str]]:
+        """Each register's field, and its code for `datalogd.rows.BinaryRows`."""
+        return [
+            (Field(f"{kind}{index}", field_type), code)
+            for (kind, field_type, code), count in zip(_KINDS, self[1:], strict=True)
+            for index in range(count)
+        ]
+
+
+class Report(NamedTuple):
+    """Consecutive records from one datalog file."""
+
+    file: int
+    time_sent: int
+    """Seconds since 1970, on the station's clock."""
+    number: int
+    layout: Layout
+    clocks: Sequence[int]
+    """Each record's time in microseconds; empty if the layout has none."""
+    rows: Sequence[bytes]
+    """Each record's registers, as they were sent."""
+
+    def encode(self) -> bytes:
+        """The data of the DLOG command."""
+        start = (NEW_RECORDS, _FORMAT, self.file, self.time_sent, self.number)
+        parts = [_REPORT.pack(*start, len(self.rows), bytes(self.layout))]
+        for index, row in enumerate(self.rows):
+            if size := self.layout.time_size:
+                seconds, micros = divmod(self.clocks[index], SECOND)
+                parts.append(struct.pack(">IH", seconds, micros // 1000)[:size])
+            parts.append(row)
+        return b"".join(parts)
+
+
+class Receipt(NamedTuple):
+    """The data of the ACK for a report."""
+
+    records: int
+    number: int
+    time_set: int = 0
+    next_report: int = AS_CONFIGURED
+
+    def encode(self) -> bytes:
+        """The data of the ACK command."""
+        return _RECEIPT.pack(_FORMAT, *self)
+
+
+def read_receipt(data: bytes) -> Receipt | None:
+    """The receipt in an ACK's data, if they are one."""
+    if len(data) != _RECEIPT.size or data[0] != _FORMAT:
+        return None
+    return Receipt(*_RECEIPT.unpack(data)[1:])
+
+
+def read_report(data: bytes, *, plain_milliseconds: bool = False) -> Report:
+    """Read a DLOG command's data, from its sub-command on, or raise `BadReport`.
+
+    A 6-byte time is seconds and then milliseconds, or with `plain_milliseconds`
+    one 48-bit count of milliseconds.
+    """
+    if len(data) > 1 and data[1] != _FORMAT:
+        raise BadReport(f"the report has format {data[1]}; only format 1 is defined")
+    if len(data) < HEADER_SIZE:
+        raise BadReport(
+            f"the report ends after {len(data)} of its header's {HEADER_SIZE} bytes"
+        )
+    _, _, file, time_sent, number, count, counts = _REPORT.unpack_from(data)
+    if counts[0] not in _TIME_CODES:
+        raise BadReport(f"the time count is {counts[0]}, not 0, 4 or 6", file)
+    layout, record = _record_format(counts)
+    if HEADER_SIZE + count * record.size != len(data):
+        raise BadReport(
+            f"the counts call for {count} records of {record.size} bytes, "
+            f"but {len(data) - HEADER_SIZE} bytes follow them",
+            file,
+        )
+    clocks: Sequence[int] = ()
+    rows: Sequence[bytes] = [b""] * count
+    if count and record.size:
+        *times, rows = zip(*record.iter_unpack(data[HEADER_SIZE:]), strict=True)
+        if len(times) == 1:
+            clocks = [seconds * SECOND for seconds in times[0]]
+        elif times:
+            clocks = _six_byte_clocks(times[0], times[1], plain_milliseconds, file)
+    if spare := -layout.discretes % 8:
+        rows = [b"%b%c" % (row[:-1], row[-1] & 0xFF >> spare) for row in rows]
+    return Report(file, time_sent, number, layout, clocks, rows)
+
+
+@lru_cache(maxsize=256)
+def _record_format(counts: bytes) -> tuple[Layout, struct.Struct]:
+    layout = Layout(*counts)
+    return layout, struct.Struct(f">{_TIME_CODES[layout.time_size]}{layout.row_size}s")
+
+
+def _six_byte_clocks(
+    highs: Sequence[int], lows: Sequence[int], plain_milliseconds: bool, file: int
+) -> list[int]:
+    pairs = list(zip(highs, lows, strict=True))
+    if plain_milliseconds:
+        clocks = [(high << 16 | low) * 1000 for high, low in pairs]
+        if max(clocks) >= NUMBERS * SECOND:
+            raise BadReport("a time is past the year 2106; see six_byte_time", file)
+        return clocks
+    if max(lows) > 999:
+        raise BadReport(f"a time has {max(lows)} milliseconds; see six_byte_time", file)
+    return [high * SECOND + low * 1000 for high, low in pairs]

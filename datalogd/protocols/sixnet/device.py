@@ -1,0 +1,248 @@
+"""The station's side: a client that repeats each report until it is acknowledged."""
+
+import math
+import random
+import struct
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.protocols.faults import Faults
+from datalogd.protocols.sixnet.datalog import (
+    HEADER_SIZE,
+    NUMBERS,
+    Layout,
+    Report,
+    read_receipt,
+)
+from datalogd.protocols.sixnet.wire import (
+    ANY_STATION,
+    BINARY,
+    Command,
+    Frame,
+    Parser,
+    data_room,
+)
+from datalogd.times import DAY, SECOND
+
+FAULTS = {
+    "noise": "random bytes before a report",
+    "corrupt": "a wrong CRC",
+    "lost-ack": "an acknowledgement is missed, so the report is sent again",
+    "skip": "a record is left out, which makes a gap",
+    "disconnect": "the link is dropped after a report",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationOptions:
+    """What a simulated station logs, and how it reports."""
+
+    station: int = 1
+    destination: int = ANY_STATION
+    file: int = 1
+    layout: Layout = Layout(4, 2, 0, 4, 8)  # noqa: RUF009 (a tuple)
+    interval: float = 1.0
+    """Seconds between records."""
+    backlog: int = 0
+    """Records that were logged before the start."""
+    count: int | None = None
+    """Stop when this many records have been logged and acknowledged."""
+    first_number: int = 0
+    first_time: float | None = None
+    """Seconds since 1970. By default, the backlog ends now."""
+    records_per_report: int = 10
+    retry: float = 2.0
+    """Seconds to wait for an acknowledgement."""
+    clock_offset: float = 0
+    lead: bytes = BINARY
+    short_header: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.capacity:
+            raise ValueError("that many registers do not fit in one message")
+
+    @property
+    def capacity(self) -> int:
+        """The most records in one report."""
+        size = self.layout.time_size + self.layout.row_size
+        room = data_room(self.short_header) - HEADER_SIZE
+        return min(self.records_per_report, room // max(size, 1))
+
+
+class Station(ClientFactory):
+    """A simulated station. It keeps its place from one link to the next.
+
+    A record's values depend only on the station and the record's time, so two
+    runs with the same `StationOptions.first_time` send the same records.
+    """
+
+    noisy = False
+
+    def __init__(
+        self,
+        reactor: Any,
+        options: StationOptions,
+        faults: Faults | None = None,
+        on_acknowledged: Callable[[Report], None] = lambda report: None,
+    ) -> None:
+        self.reactor = reactor
+        self.options = options
+        self.faults = faults or Faults()
+        self.counters: Counter[str] = Counter()
+        self.finished: Deferred[None] = Deferred()
+        """Fires when `StationOptions.count` has been reached."""
+        self._on_acknowledged = on_acknowledged
+        self._clock_offset = options.clock_offset
+        self._started: float = reactor.seconds()
+        self._first_time = options.first_time
+        if self._first_time is None:
+            backlog = max(options.backlog - 1, 0) * options.interval
+            self._first_time = int(self._started + options.clock_offset - backlog)
+        self._done = 0
+        self._sequence = 0
+
+    def buildProtocol(self, addr: IAddress | None) -> Protocol:
+        return _StationProtocol(self)
+
+    def seconds_until_due(self) -> float:
+        """How long until there is a record to report."""
+        due = (self._done + 1 - max(self.options.backlog, 1)) * self.options.interval
+        wait: float = self._started + due - self.reactor.seconds()
+        return max(wait, 0)
+
+    def next_report(self) -> tuple[Frame, Report]:
+        """The oldest records that have not been acknowledged."""
+        options = self.options
+        elapsed = self.reactor.seconds() - self._started
+        logged = max(options.backlog, 1) + int(elapsed / options.interval)
+        stop = min(logged, self._done + options.capacity, options.count or logged)
+        indexes = range(self._done, max(stop, self._done + 1))
+        clocks = [self._clock(index) for index in indexes]
+        report = Report(
+            options.file,
+            int(self.reactor.seconds() + self._clock_offset) % NUMBERS,
+            (options.first_number + self._done) % NUMBERS,
+            options.layout,
+            clocks,
+            [_registers(options.station, options.layout, clock) for clock in clocks],
+        )
+        self._sequence = (self._sequence + 1) % 256
+        self.counters["reports"] += 1
+        header = (options.destination, options.station, 0, self._sequence, Command.DLOG)
+        frame = Frame(*header, report.encode(), options.lead, options.short_header)
+        return frame, report
+
+    def acknowledged(self, report: Report, time_set: int) -> None:
+        """Move past records that the server has secured."""
+        self._done += len(report.rows)
+        self.counters["acknowledged"] += len(report.rows)
+        self._on_acknowledged(report)
+        if time_set:
+            change = time_set - self.reactor.seconds() - self._clock_offset
+            self._clock_offset += change
+            self._first_time += change
+            self.counters["clock_sets"] += 1
+        if self.faults.strikes("skip"):
+            self._done += 1
+        if self.options.count is not None and self._done >= self.options.count:
+            self.finished.callback(None)
+
+    def _clock(self, index: int) -> int:
+        seconds = (self._first_time or 0) + index * self.options.interval
+        step = 1000 if self.options.layout.time_size == 6 else SECOND
+        return round(seconds * SECOND) // step * step % (NUMBERS * SECOND)
+
+
+class _StationProtocol(Protocol):
+    transport: Any
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._parser = Parser()
+        self._timer: IDelayedCall | None = None
+        self._sent: tuple[Frame, Report] | None = None
+
+    def connectionMade(self) -> None:
+        self._report_after(self._station.seconds_until_due())
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._sent = None
+        self._cancel()
+
+    def dataReceived(self, data: bytes) -> None:
+        for event in self._parser.feed(data) + self._parser.skip_false_start():
+            if isinstance(event, Frame) and self._sent is not None:
+                self._take_reply(event, *self._sent)
+
+    def _take_reply(self, reply: Frame, frame: Frame, report: Report) -> None:
+        station = self._station
+        if (reply.destination, reply.sequence) != (frame.source, frame.sequence):
+            return
+        if reply.command == Command.NAK:
+            station.counters["naks"] += 1
+        receipt = read_receipt(reply.data) if reply.command == Command.ACK else None
+        if (
+            receipt is None
+            or receipt.number != report.number
+            or not 0 < receipt.records <= len(report.rows)
+            or station.faults.strikes("lost-ack")
+        ):
+            return
+        self._sent = None
+        taken = slice(receipt.records)
+        station.acknowledged(
+            report._replace(clocks=report.clocks[taken], rows=report.rows[taken]),
+            receipt.time_set,
+        )
+        self._report_after(station.seconds_until_due())
+
+    def _report(self) -> None:
+        faults = self._station.faults
+        self._sent = self._station.next_report()
+        data = self._sent[0].encode()
+        if faults.strikes("corrupt"):
+            data = data[:-1] + bytes([data[-1] ^ 1])
+        if faults.strikes("noise"):
+            data = faults.noise() + data
+        self._report_after(self._station.options.retry)
+        self.transport.write(data)
+        if faults.strikes("disconnect"):
+            self.transport.loseConnection()
+
+    def _report_after(self, seconds: float) -> None:
+        self._cancel()
+        if not self._station.finished.called:
+            self._timer = self._station.reactor.callLater(seconds, self._report)
+
+    def _cancel(self) -> None:
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+
+
+def _registers(station: int, layout: Layout, clock: int) -> bytes:
+    """A pump station: levels that swing, meters that count, pumps that cycle."""
+    jitter = random.Random(station << 64 | clock)
+    seconds = clock // SECOND
+
+    def swing(index: int) -> float:
+        daily = math.sin(math.tau * clock / DAY + station + index)
+        quick = math.sin(seconds / (40 + 13 * index) + station)
+        return 0.6 * daily + 0.3 * quick + jitter.uniform(-0.02, 0.02)
+
+    floats = [round(12 + 5 * swing(index), 2) for index in range(layout.floats)]
+    longs = [seconds // (10 + index) % 2**31 for index in range(layout.longs)]
+    analogs = [round(14000 + 9000 * swing(index)) for index in range(layout.analogs)]
+    pumps = sum(
+        ((seconds + 17 * station) // (30 + 11 * index) & 1) << index
+        for index in range(layout.discretes)
+    )
+    codes = f">{layout.floats}f{layout.longs}i{layout.analogs}h"
+    numbers = struct.pack(codes, *floats, *longs, *analogs)
+    return numbers + pumps.to_bytes(layout.row_size - len(numbers), "little")

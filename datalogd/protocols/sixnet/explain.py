@@ -1,0 +1,117 @@
+"""SIXNET frames, field by field, for ``datalogd decode``."""
+
+from collections.abc import Iterator
+
+from datalogd.protocols.explanation import Explanation
+from datalogd.protocols.sixnet.datalog import (
+    AS_CONFIGURED,
+    NEW_RECORDS,
+    NUMBERS,
+    BadReport,
+    Receipt,
+    Report,
+    read_receipt,
+    read_report,
+)
+from datalogd.protocols.sixnet.wire import (
+    ANY_STATION,
+    BINARY,
+    FIXED_CRC,
+    HEX,
+    Command,
+    Frame,
+    read_frame,
+    valid_session,
+)
+from datalogd.rows import BinaryRows
+from datalogd.times import SECOND, from_micros
+
+_FORMATS = {BINARY: "binary", HEX: "hex", FIXED_CRC: "fixed CRC"}
+
+
+def explain(capture: bytes) -> Iterator[Explanation]:
+    """Explain every byte of a capture."""
+    used = position = 0
+    fault = None
+    while position < len(capture):
+        start, position = position, position + 1
+        if capture[start:position] not in _FORMATS:
+            continue
+        found = read_frame(capture, start)
+        if not isinstance(found, tuple):
+            reason = found or "the capture ends before it does"
+            fault = fault or f"a frame seems to start at byte {start}, but {reason}"
+            continue
+        if start > used:
+            yield _bad(used, capture[used:start], fault)
+        frame, position = found
+        yield _frame(start, capture[start:position], frame)
+        used, fault = position, None
+    if used < len(capture):
+        yield _bad(used, capture[used:], fault)
+
+
+def _bad(offset: int, data: bytes, fault: str | None) -> Explanation:
+    problem = fault or "there is no lead character: ), ] or }"
+    return Explanation(offset, data, "not a frame", problem=problem)
+
+
+def _frame(offset: int, data: bytes, frame: Frame) -> Explanation:
+    known = frame.command in list(Command)
+    summary = Command(frame.command).name if known else "unknown command"
+    details = [
+        ("format", _FORMATS[frame.lead] + ", older header" * frame.short_header),
+        ("destination", _station(frame.destination)),
+        ("source", _station(frame.source)),
+        ("session", str(frame.session)),
+        ("sequence", str(frame.sequence)),
+        ("command", str(frame.command)),
+    ]
+    problem = None
+    if frame.command == Command.DLOG and frame.data[:1] == bytes([NEW_RECORDS]):
+        summary = "DLOG_NEW_RECORDS"
+        try:
+            details += _report(read_report(frame.data))
+        except BadReport as error:
+            problem = str(error)
+    elif frame.command == Command.ACK and (receipt := read_receipt(frame.data)):
+        details += _receipt(receipt)
+    else:
+        details += [("data", frame.data.hex(" "))] if frame.data else []
+        if not known or frame.command == Command.DLOG:
+            problem = "a datalog server does not take this command"
+    if not valid_session(frame.session):
+        problem = "sessions 128 to 191 are not valid"
+    return Explanation(offset, data, summary, details, problem)
+
+
+def _report(report: Report) -> Iterator[tuple[str, str]]:
+    yield "file", str(report.file)
+    yield "time sent", _clock(report.time_sent * SECOND)
+    yield "first record", str(report.number)
+    yield "records", str(len(report.rows))
+    for name, count in report.layout._asdict().items():
+        yield name.replace("_", " "), str(count)
+    registers = report.layout.registers()
+    rows = BinaryRows("".join(code for _, code in registers)).decode(report.rows)
+    for index, values in enumerate(rows):
+        parts = [_clock(report.clocks[index])] if report.clocks else []
+        for (field, _), value in zip(registers, values, strict=True):
+            parts.append(f"{field.name}={value}")
+        yield f"record {(report.number + index) % NUMBERS}", " ".join(parts)
+
+
+def _receipt(receipt: Receipt) -> Iterator[tuple[str, str]]:
+    yield "acknowledged", str(receipt.records)
+    yield "first record", str(receipt.number)
+    yield "time set", _clock(receipt.time_set * SECOND) if receipt.time_set else "no"
+    as_configured = receipt.next_report == AS_CONFIGURED
+    yield "next report", "as configured" if as_configured else str(receipt.next_report)
+
+
+def _station(number: int) -> str:
+    return f"{number} (any station)" if number == ANY_STATION else str(number)
+
+
+def _clock(micros: int) -> str:
+    return str(from_micros(micros).replace(tzinfo=None))

@@ -1,0 +1,130 @@
+"""The settings of a SIXNET source."""
+
+import re
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
+
+from datalogd.options import Options, as_integer, as_list, as_string
+from datalogd.protocols.sixnet.datalog import AS_CONFIGURED
+from datalogd.protocols.sixnet.wire import HIGHEST_STATION
+
+_DAY = 86_400
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_CARET = re.compile(r"\^([0-9]{1,3}|.|$)", re.DOTALL)
+_REGISTER = re.compile(r"(float|long|analog|discrete)(0|[1-9][0-9]{0,2})")
+_NUMBER = re.compile(r"0|[1-9][0-9]{0,4}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SixnetOptions:
+    """How a `SixnetFactory` behaves. The manual describes each setting."""
+
+    addresses: Set[int] = frozenset()
+    """Our station numbers. A frame for "any station" is always answered."""
+    time_set_tolerance: float | None = None
+    """Set a station's clock when it is wrong by more seconds than this."""
+    time_set_most_back: float = 7200
+    """Never set a clock back by more seconds than this: ours may be the wrong one."""
+    next_report: int | None = None
+    """The second of the day to which stations align their reports."""
+    next_report_spread: float | None = None
+    """Give each station its own second, up to this many after `next_report`."""
+    station_next_reports: Mapping[int, int] = field(default_factory=dict)
+    """A `next_report` for single stations, which is not spread."""
+    unsigned: Set[tuple[int, int, str]] = frozenset()
+    """The registers to read as unsigned: station, file, and a name like analog0."""
+    plain_milliseconds: bool = False
+    """Read a 6-byte time as one count of milliseconds."""
+    modem_init: bytes = b""
+    """Sent whenever a serial port has been opened."""
+
+    @classmethod
+    def from_config(cls, source: Options) -> "SixnetOptions":
+        """Read a source's table."""
+        next_reports = {}
+        unsigned = set()
+        for number, station in _numbered(source, "stations", "a station number"):
+            second = station.parsed("next_report", _second_of_day, None)
+            if second is not None:
+                next_reports[number] = second
+            for file, table in _numbered(station, "tables", "a file identifier"):
+                unsigned |= {(number, file, name) for name in _unsigned_fields(table)}
+        six_byte_time = source.choice("six_byte_time", ("seconds+ms", "ms"), None)
+        return cls(
+            addresses=source.parsed("address", _addresses, frozenset[int]()),
+            time_set_tolerance=source.duration("time_set_tolerance", None),
+            time_set_most_back=source.duration(
+                "time_set_most_back", cls.time_set_most_back
+            ),
+            next_report=source.parsed("next_report", _second_of_day, None),
+            next_report_spread=source.duration("next_report_spread", None),
+            station_next_reports=next_reports,
+            unsigned=unsigned,
+            plain_milliseconds=six_byte_time == "ms",
+            modem_init=source.parsed("modem_init", expand_carets, b""),
+        )
+
+    def next_report_for(self, station: int) -> int:
+        """The ``next report`` to send to a station."""
+        if station in self.station_next_reports:
+            return self.station_next_reports[station]
+        if self.next_report_spread is None:
+            return AS_CONFIGURED if self.next_report is None else self.next_report
+        # Multiples of the golden ratio fall evenly, however many stations there are.
+        share = station * _GOLDEN_RATIO % 1
+        delay = int(share * min(self.next_report_spread, _DAY))
+        return ((self.next_report or 0) + delay) % _DAY
+
+
+def expand_carets(value: object) -> bytes:
+    """A string in the vendor's caret notation, where ``^M`` or ``^013`` is CR."""
+
+    def expand(match: re.Match[str]) -> str:
+        code = match[1]
+        if code == "^":
+            return code
+        if code.isdigit():
+            return chr(int(code)) if int(code) <= 255 else ""
+        return chr(ord(code) & 0x1F) if code.isalpha() or code in [*"@[\\]_"] else ""
+
+    text = as_string(value)
+    if not text.isascii():
+        raise ValueError("must be ASCII; write any other byte like ^200")
+    return _CARET.sub(expand, text).encode("latin-1")
+
+
+def _addresses(value: object) -> frozenset[int]:
+    return frozenset(as_integer(each, 0, HIGHEST_STATION) for each in as_list(value))
+
+
+def _second_of_day(value: object) -> int:
+    if type(value) is int:
+        return as_integer(value, 0, _DAY - 1)
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(value))
+    if not match:
+        raise ValueError('must be a second of the day, or a time such as "00:03"')
+    return int(match[1]) * 3600 + int(match[2]) * 60 + int(match[3] or 0)
+
+
+def _numbered(parent: Options, key: str, what: str) -> list[tuple[int, Options]]:
+    found = []
+    for name, table in parent.tables(key).items():
+        if _NUMBER.fullmatch(name) and int(name) <= 0xFFFF:
+            found.append((int(name), table))
+        else:
+            table.complain(None, f"must be {what}, without leading zeros")
+    return found
+
+
+def _unsigned_fields(table: Options) -> list[str]:
+    names = []
+    for name, register in table.tables("fields").items():
+        if not _REGISTER.fullmatch(name):
+            register.complain(
+                None, "must be a register such as float0, long0, analog0 or discrete0"
+            )
+        if register.boolean("unsigned", False):
+            names.append(name)
+            if name.startswith(("float", "discrete")):
+                register.complain("unsigned", "applies to longs and analogs only")
+    return names

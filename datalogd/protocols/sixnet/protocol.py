@@ -1,0 +1,300 @@
+"""The server's side: store each report, and then acknowledge it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.cache import BoundedCache
+from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
+from datalogd.options import Options
+from datalogd.packing import Chunk, PackedBatch, make_chunks
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.link import LinkProtocol, Slot
+from datalogd.protocols.redials import Redials
+from datalogd.protocols.sixnet.datalog import (
+    NEW_RECORDS,
+    NUMBERS,
+    BadReport,
+    Layout,
+    Receipt,
+    Report,
+    read_report,
+)
+from datalogd.protocols.sixnet.options import SixnetOptions
+from datalogd.protocols.sixnet.wire import (
+    ANY_STATION,
+    Command,
+    Event,
+    Frame,
+    LineEnd,
+    Parser,
+    valid_session,
+)
+from datalogd.protocols.zones import Zones
+from datalogd.records import Field, Stream
+from datalogd.rows import BinaryRows
+from datalogd.times import SECOND, to_micros
+
+QUIET_SECONDS = 1.0
+"""After this much silence, noise that looks like a lead no longer hides a frame."""
+
+_SUBCOMMAND = bytes([NEW_RECORDS])
+
+
+class SixnetProtocol(LinkProtocol):
+    """One link, which any number of stations may share."""
+
+    factory: "SixnetFactory"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._parser = Parser()
+        self._quiet: IDelayedCall | None = None
+        self._datagrams = False
+        self._answered = False
+
+    def connectionMade(self) -> None:
+        self._datagrams = IDatagramTransport.providedBy(self.transport)
+        self._dial = self.factory.redials.opened(self)
+        modem_init = self.factory.options.modem_init
+        if modem_init and ISerialTransport.providedBy(self.transport):
+            self.send(modem_init)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self._cancel_quiet()
+        self.factory.redials.closed(self._dial)
+
+    def readConnectionLost(self, reason: Failure = connectionDone) -> None:
+        self._handle(self._parser.end_datagram())
+        super().readConnectionLost(reason)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._quiet is not None:
+            self._cancel_quiet()
+        self._handle(self._parser.feed(data))
+        if self._datagrams:
+            self._handle(self._parser.end_datagram())
+        elif self._parser.waiting and self.connected:
+            self._quiet = self.factory.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+
+    def _on_quiet(self) -> None:
+        self._quiet = None
+        self._handle(self._parser.skip_false_start())
+
+    def _cancel_quiet(self) -> None:
+        if self._quiet is not None:
+            self._quiet.cancel()
+            self._quiet = None
+
+    def _handle(self, events: Sequence[Event]) -> None:
+        for event in events:
+            if isinstance(event, Frame):
+                self._answered = self._should_answer(event)
+                if self._answered:
+                    self._answer(event)
+            elif isinstance(event, LineEnd):
+                if self._answered:
+                    self.send(event.data)
+            else:
+                self.factory.counters["noise_bytes"] += event.size
+
+    def _should_answer(self, frame: Frame) -> bool:
+        if frame.command == Command.ACK or frame.command == Command.NAK:
+            return False
+        if frame.destination != ANY_STATION and not self.factory.is_for_us(frame):
+            return False
+        if self.overloaded:
+            self.factory.counters["ignored_while_busy"] += 1
+            return False
+        return True
+
+    def _answer(self, frame: Frame) -> None:
+        if not valid_session(frame.session):
+            self._refuse(frame, f"session {frame.session} is not valid")
+        elif frame.command == Command.DLOG and frame.data.startswith(_SUBCOMMAND):
+            self._take_report(frame)
+        elif frame.command == Command.NOP:
+            self.send(frame.reply(Command.ACK))
+        else:
+            self._refuse(frame, f"command {frame.command} is not a datalog report")
+
+    def _refuse(self, frame: Frame, reason: str) -> None:
+        self.factory.counters["refused_frames"] += 1
+        self.factory.log.warn(
+            "{source}: sent a NAK to station {station}: {reason}",
+            key=frame.source,
+            source=self.factory.source,
+            station=frame.source,
+            reason=reason,
+        )
+        self.send(frame.reply(Command.NAK))
+
+    def _take_report(self, frame: Frame) -> None:
+        factory = self.factory
+        slot = self.reserve_reply()
+        try:
+            report = read_report(
+                frame.data, plain_milliseconds=factory.options.plain_milliseconds
+            )
+        except BadReport as error:
+            kept = factory.reject(
+                frame._replace(line_end=b"").encode(),
+                str(error),
+                station=str(frame.source),
+                table=None if error.file is None else str(error.file),
+            )
+            kept.addErrback(factory.store_failed)
+            kept.addCallback(lambda _: self.reply(slot, frame.reply(Command.NAK)))
+            return
+        batch = factory.batch(frame.source, report)
+        factory.redials.reported(self._dial, batch.stream.key)
+        answer = (slot, frame, report, batch.clock_offset or 0)
+        if not report.rows:
+            self._stored(None, *answer)
+            return
+        factory.store(batch).addCallbacks(
+            self._stored, self._not_stored, answer, errbackArgs=(slot, frame)
+        )
+
+    def _stored(
+        self, _: object, slot: Slot, frame: Frame, report: Report, clock_offset: float
+    ) -> None:
+        receipt = Receipt(
+            len(report.rows),
+            report.number,
+            self.factory.time_set(frame.source, clock_offset),
+            self.factory.options.next_report_for(frame.source),
+        )
+        self.reply(slot, frame.reply(Command.ACK, receipt.encode()))
+
+    def _not_stored(self, failure: Failure, slot: Slot, frame: Frame) -> None:
+        self.factory.store_failed(failure)
+        self.reply(slot, frame.reply(Command.NAK))
+
+
+class SixnetFactory(RecordFactory):
+    """Receives reports from SIXNET stations, on any endpoint."""
+
+    protocol = SixnetProtocol
+    protocol_name = "sixnet"
+
+    def __init__(
+        self,
+        sink: IRecordSink,
+        options: SixnetOptions | None = None,
+        *,
+        source: str | None = None,
+        zones: Zones | None = None,
+        reactor: Any = None,
+    ) -> None:
+        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        self.options = options or SixnetOptions()
+        self.redials = Redials(self.counters)
+        self._files: BoundedCache[
+            tuple[int, int, Layout], tuple[Stream, BinaryRows, int | None]
+        ] = BoundedCache(30_000)
+        self._layouts: BoundedCache[str, tuple[tuple[Field, ...], BinaryRows]] = (
+            BoundedCache(20_000)
+        )
+
+    def is_for_us(self, frame: Frame) -> bool:
+        """Whether a frame has one of our numbers. If not, say so in the log."""
+        if frame.destination in self.options.addresses:
+            return True
+        self.counters["frames_for_others"] += 1
+        self.log.info(
+            "{source}: station {station} is calling station {destination}; if that "
+            "means this collector, add `address = {destination}` to the source",
+            key=frame.destination,
+            source=self.source,
+            station=frame.source,
+            destination=frame.destination,
+        )
+        return False
+
+    def batch(self, station: int, report: Report) -> PackedBatch:
+        """A report's records."""
+        key = (station, report.file, report.layout)
+        stream, rows, offset = self._files.get(key) or self._add_file(*key)
+        now = self.now_micros()
+        sent = report.time_sent * SECOND
+        count = len(report.rows)
+        chunks: Sequence[Chunk]
+        if offset is not None and report.clocks and report.number + count <= NUMBERS:
+            chunks = (Chunk(report.number, report.clocks, offset, report.rows),)
+        else:
+            chunks = self._chunks(stream, report, now)
+        if offset is None:
+            offset = self.local_times.offset_near(stream.station, sent, now)
+        return PackedBatch(stream, rows, chunks, (sent - now) / SECOND - offset)
+
+    def time_set(self, station: int, clock_offset: float) -> int:
+        """The ``time set`` for a station whose clock is that many seconds fast."""
+        tolerance = self.options.time_set_tolerance
+        # A clock is read in whole seconds, so a perfect one seems up to one slow.
+        if tolerance is None or -tolerance - 1 <= clock_offset <= tolerance:
+            return 0
+        if clock_offset > self.options.time_set_most_back:
+            self.log.warn(
+                "{source}: station {station}'s clock is {seconds:.0f} s ahead of this "
+                "host's. If the host is right, raise time_set_most_back to have it set",
+                key=station,
+                source=self.source,
+                station=station,
+                seconds=clock_offset,
+            )
+            return 0
+        if (now := self.trusted_now()) is None:
+            return 0
+        self.counters["clocks_set"] += 1
+        local = now.astimezone(self.zones.of(str(station))).replace(tzinfo=None)
+        seconds = round(to_micros(local) / SECOND)
+        return seconds if seconds < NUMBERS else 0
+
+    def _chunks(self, stream: Stream, report: Report, now: int) -> list[Chunk]:
+        """Divide records that may span a wrap of the numbers or a change of offset."""
+        count = len(report.rows)
+        numbers = [(report.number + index) % NUMBERS for index in range(count)]
+        if not report.clocks:
+            return list(
+                make_chunks(numbers, [now] * count, [None] * count, report.rows)
+            )
+        offsets = [
+            self.local_times.offset(stream.station, stream.table, number, clock)
+            for number, clock in zip(numbers, report.clocks, strict=True)
+        ]
+        return list(make_chunks(numbers, report.clocks, offsets, report.rows))
+
+    def _add_file(
+        self, station: int, file: int, layout: Layout
+    ) -> tuple[Stream, BinaryRows, int | None]:
+        registers = layout.registers()
+        spec = "".join(
+            code.upper()
+            if (station, file, field.name) in self.options.unsigned
+            else code
+            for field, code in registers
+        )
+        # Stations of one layout share its fields, which keeps a fleet small.
+        fields, rows = self._layouts.get(spec) or self._layouts.put(
+            spec,
+            (tuple(field for field, _ in registers), BinaryRows(spec)),
+            1 + len(spec),
+        )
+        stream = self.stream(str(station), str(file), fields)
+        entry = (stream, rows, self.local_times.fixed_offset(stream.station))
+        return self._files.put((station, file, layout), entry, 1 + len(spec) // 16)
+
+
+def build_factory(
+    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+) -> SixnetFactory:
+    """The `IWireFormat` plugin's way in."""
+    table = Options.of(options)
+    settings, zones = SixnetOptions.from_config(table), Zones.from_config(table)
+    table.check()
+    return SixnetFactory(sink, settings, source=source, zones=zones, reactor=reactor)
