@@ -1,0 +1,5 @@
+"""``python -m datalogd``."""
+
+from datalogd.cli import main
+
+raise SystemExit(main())

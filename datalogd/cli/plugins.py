@@ -1,0 +1,47 @@
+"""``datalogd plugins``."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from twisted.logger import globalLogBeginner
+
+from datalogd.cli.reading import add_listing_format, print_listing
+from datalogd.logs import describe
+from datalogd.plugins import BuiltInFormat, BuiltInSink, Plugins, import_failures
+
+EXAMPLE = "datalogd plugins --format jsonl"
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_listing_format(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    # Twisted would print a traceback for each failure that is listed here anyway.
+    globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
+    columns = ("kind", "name", "summary", "error")
+    print_listing(arguments.format, _items(), columns, "no plugins")
+
+
+def _items() -> Iterator[dict[str, Any]]:
+    found = Plugins.discover()
+    for kind, plugins in (("format", found.formats), ("sink", found.sinks)):
+        for name in sorted(plugins):
+            for plugin in plugins[name]:
+                yield {"kind": kind, "name": name, **_about(plugin)}
+    for module, cause in import_failures():
+        yield {"kind": "failed", "name": module, "summary": None, "error": cause}
+
+
+def _about(plugin: object) -> dict[str, str | None]:
+    if not isinstance(plugin, BuiltInFormat | BuiltInSink):
+        summary = (type(plugin).__doc__ or type(plugin).__module__).strip()
+        return {"summary": summary.partition("\n")[0], "error": None}
+    try:
+        plugin.load()
+    except Exception as error:
+        return {"summary": plugin.summary, "error": describe(error)}
+    return {"summary": plugin.summary, "error": None}

@@ -1,0 +1,86 @@
+"""What the verbs that read the journal share."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+from datalogd.cli.arguments import add_location, moment
+from datalogd.config import data_directory
+from datalogd.journal import JournalReader, Selection
+from datalogd.logs import printable
+from datalogd.text.jsonl import json_line
+
+
+def add_selection(parser: ArgumentParser) -> None:
+    """Add the arguments for `open_reader` and `selection_from`."""
+    add_location(parser)
+    for name in ("source", "station", "table"):
+        parser.add_argument(
+            f"--{name}",
+            action="append",
+            metavar="NAME",
+            help=f"only this {name}; may be repeated",
+        )
+    parser.add_argument(
+        "--since",
+        type=moment,
+        metavar="TIME",
+        help="from this time: 2026-01-05, 2026-01-05T09:30+01:00, or 2h for two "
+        "hours ago. UTC unless it says otherwise",
+    )
+    parser.add_argument("--until", type=moment, metavar="TIME", help="before this time")
+
+
+def selection_from(arguments: Namespace) -> Selection:
+    """The records that the arguments ask for."""
+    return Selection(
+        sources=arguments.source,
+        stations=arguments.station,
+        tables=arguments.table,
+        since=arguments.since,
+        until=arguments.until,
+    )
+
+
+def directory_from(arguments: Namespace) -> Path:
+    """The data directory that ``--config`` and ``--data`` point to."""
+    return data_directory(arguments.config, arguments.data)
+
+
+def open_reader(arguments: Namespace) -> JournalReader:
+    """The journal that ``--config`` and ``--data`` point to."""
+    return JournalReader(directory_from(arguments))
+
+
+def add_listing_format(parser: ArgumentParser) -> None:
+    """Add ``--format``, for `print_listing`."""
+    parser.add_argument(
+        "--format", choices=("table", "jsonl"), default="table", help="(default: table)"
+    )
+
+
+def print_listing(
+    format: str,
+    items: Iterable[Mapping[str, object]],
+    columns: Sequence[str],
+    if_empty: str,
+) -> None:
+    """Print items whole as JSON lines, or some of their keys as a table."""
+    if format == "jsonl":
+        sys.stdout.writelines(json_line(item) + "\n" for item in items)
+        return
+    rows = ([_cell(item[name]) for name in columns] for item in items)
+    first = list(islice(rows, 1000))  # Enough to choose the widths by.
+    if not first:
+        print(if_empty, file=sys.stderr)
+        return
+    first.insert(0, [name.replace("_", " ").upper() for name in columns])
+    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    for row in chain(first, rows):
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return "-" if value is None else printable(str(value))

@@ -1,0 +1,62 @@
+"""``datalogd rejects``."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from datalogd.cli.arguments import CommandError
+from datalogd.cli.reading import (
+    add_listing_format,
+    add_selection,
+    directory_from,
+    open_reader,
+    print_listing,
+    selection_from,
+)
+from datalogd.journal.database import editing
+from datalogd.journal.rejects import delete_rejects
+
+EXAMPLE = """
+datalogd rejects --since 1d
+datalogd rejects --format jsonl --delete > rejects.jsonl
+"""
+
+_COLUMNS = ("id", "received", "source", "station", "table", "sink", "reason")
+_DELETED_AT_ONCE = 500
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_selection(parser)
+    add_listing_format(parser)
+    parser.add_argument("--sink", metavar="NAME", help="only what this sink refused")
+    parser.add_argument(
+        "--delete",
+        action="store_true",
+        help="remove the rejects once they are printed whole; needs --format jsonl",
+    )
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    if arguments.delete and arguments.format != "jsonl":
+        raise CommandError(
+            "--delete needs --format jsonl, so that you get a copy of what is removed"
+        )
+    printed: list[int] = []
+
+    def items() -> Iterator[dict[str, Any]]:
+        with open_reader(arguments) as reader:
+            for stored in reader.rejects(selection_from(arguments)):
+                if arguments.sink in (None, stored.reject.sink):
+                    printed.append(stored.id)
+                    yield stored.as_json()
+
+    print_listing(arguments.format, items(), _COLUMNS, "no rejects")
+    if arguments.delete:
+        sys.stdout.flush()
+        for start in range(0, len(printed), _DELETED_AT_ONCE):
+            with editing(directory_from(arguments)) as db:
+                delete_rejects(db, printed[start : start + _DELETED_AT_ONCE])
+        print(f"removed {len(printed)} rejects", file=sys.stderr)

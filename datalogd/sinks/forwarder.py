@@ -1,0 +1,368 @@
+"""Taking records from the journal to one sink."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from twisted.application.service import IService, Service
+from twisted.internet.defer import (
+    CancelledError,
+    Deferred,
+    fail,
+    succeed,
+)
+from twisted.python.failure import Failure
+
+from datalogd.awaiting import as_deferred, attempt, sleep, wait_for
+from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
+from datalogd.journal import Journal, JournalReader, Selection
+from datalogd.journal.cursors import Cursor, add_cursor, advance, read_cursors
+from datalogd.journal.decoding import to_batches
+from datalogd.journal.reader import PAGE_RECORDS
+from datalogd.logs import ThinnedLog, describe
+from datalogd.options import ConfigError, Options, Secret
+from datalogd.records import Batch, Reject
+from datalogd.text.jsonl import json_lines
+from datalogd.times import from_micros
+
+FIRST_RETRY_SECONDS = 0.25
+LONGEST_RETRY_SECONDS = 10.0
+GATHER_SECONDS = 0.1
+"""A sink that has caught up waits this long, so that it syncs many records at once."""
+POLL_SECONDS = 1.0
+"""How often an idle sink looks for a replay, and a busy one saves its cursor."""
+FINISH_SECONDS = 4.0
+"""How long a write under way may take to finish when we stop."""
+CLOSE_SECONDS = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forwarding:
+    """The settings that every sink has."""
+
+    selection: Selection = Selection()  # noqa: RUF009 (it is immutable)
+    start_at_end: bool = False
+    batch_size: int | None = None
+    """By default the sink's attribute of this name, or 2000."""
+    timeout: float | None = None
+    """By default the sink's attribute ``write_timeout``, or 60."""
+
+    @classmethod
+    def from_config(cls, table: Options) -> "Forwarding":
+        """Read a sink's table."""
+        return cls(
+            selection=Selection(
+                sources=table.strings("sources", None),
+                stations=table.strings("stations", None),
+                tables=table.strings("tables", None),
+            ),
+            start_at_end=table.choice("start", ("oldest", "now"), None) == "now",
+            batch_size=table.integer("batch_size", None, low=1, high=100_000),
+            timeout=table.duration("timeout", None),
+        )
+
+
+@dataclass
+class SinkStatus:
+    """How a sink has been doing since the daemon started."""
+
+    delivered: int = 0
+    refused: int = 0
+    failures: int = 0
+    failing: bool = False
+    last_error: str | None = None
+    last_error_at: float | None = None
+    last_delivered_at: float | None = None
+
+
+class _Page(NamedTuple):
+    cursor: Cursor
+    batches: list[Batch]
+    next_position: int
+
+
+class Forwarder(Service):
+    """Delivers a journal's records to a sink, in order, until each is taken.
+
+    The cursor, which the journal keeps under `name`, moves only past records
+    that the sink has made safe or that have been kept as rejects. Start this
+    after the journal, and stop it before.
+    """
+
+    name: str
+
+    def __init__(
+        self,
+        journal: Journal,
+        name: str,
+        sink: IRecordSink,
+        forwarding: Forwarding | None = None,
+        secrets: Iterable[Secret] = (),
+    ) -> None:
+        self.name = name
+        self.sink = sink
+        self.forwarding = forwarding = forwarding or Forwarding()
+        self.status = SinkStatus()
+        self._journal = journal
+        self._reactor = journal.reactor
+        self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
+        self._log = ThinnedLog("datalogd.sinks", self._reactor)
+        self._largest = forwarding.batch_size or int(getattr(sink, "batch_size", 2000))
+        self._size = self._largest
+        self._timeout = forwarding.timeout or float(getattr(sink, "write_timeout", 60))
+        self._service = IService(sink, None)
+        self._sink_started = False
+        self._delay = FIRST_RETRY_SECONDS
+        self._loop: Deferred[None] = succeed(None)
+        self._resting: Deferred[Any] = succeed(None)
+        self._writing: Deferred[Any] = succeed(None)
+
+    def startService(self) -> None:
+        """Start. Raises if the sink's ``startService`` raises `ConfigError`.
+
+        Any other failure to start is an outage, and is tried again.
+        """
+        try:
+            starting = self._start_sink()
+        except ConfigError as error:
+            raise ConfigError(f"sinks.{self.name}: {error}") from None
+        except Exception:
+            starting = fail()
+        super().startService()
+        self._loop = Deferred.fromCoroutine(self._run(starting))
+
+    def stopService(self) -> Deferred[None]:
+        """Stop within a few seconds, even if the sink hangs."""
+        super().stopService()
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        self._resting.cancel()
+        if not await wait_for(self._reactor, FINISH_SECONDS, self._loop):
+            self._writing.cancel()
+            await wait_for(self._reactor, CLOSE_SECONDS, self._loop)
+        if self._service is not None and self._sink_started:
+            self._sink_started = False
+            stopping = attempt(lambda service: service.stopService(), self._service)
+            stopping.addErrback(
+                lambda failure: self._note(failure.value or Exception())
+            )
+            await wait_for(self._reactor, CLOSE_SECONDS, stopping)
+
+    def _start_sink(self) -> Deferred[None]:
+        def started(_: object) -> None:
+            self._sink_started = True
+
+        result = None
+        if self._service is not None:
+            self._service.privilegedStartService()
+            result = self._service.startService()
+        return as_deferred(result).addCallback(started)
+
+    async def _run(self, starting: Deferred[None] | None) -> None:
+        await self._persist(add_cursor, self.name, self.forwarding.start_at_end)
+        while self.running:
+            try:
+                if not self._sink_started:
+                    begun, starting = starting or self._start_sink(), None
+                    await self._bounded(begun)
+                await self._forward_page()
+            except Exception as error:
+                await self._back_off(error)
+
+    async def _forward_page(self) -> None:
+        end = self._journal.end
+        page = await self._journal.read(self._read_page, end)
+        if page.next_position > page.cursor.position:
+            await self._deliver(page)
+        elif self._journal.end == end:
+            self._recovered()
+            grown = self._journal.grown.wait()
+            await self._rest(grown.addTimeout(POLL_SECONDS, self._reactor))
+        if page.next_position >= end:
+            await self._rest(sleep(self._reactor, GATHER_SECONDS))
+
+    def _read_page(self, reader: JournalReader, end: int) -> _Page:
+        """In the reading thread."""
+        cursor = read_cursors(reader.db).get(self.name)
+        if cursor is None:
+            raise LookupError("its cursor was removed; restart to begin it afresh")
+        if cursor.position >= end:
+            return _Page(cursor, [], cursor.position)
+        start = max(cursor.position, reader.positions().start)
+        records = max(self._largest, PAGE_RECORDS)
+        chunks, stop = reader.page(self.forwarding.selection, start, end, records)
+        batches = to_batches(chunks)
+        if chunks and chunks[0].position < max(start, cursor.replay_until):
+            batches = list(_still_owed(batches, cursor))
+        return _Page(cursor, batches, stop)
+
+    async def _deliver(self, page: _Page) -> None:
+        """Deliver a page, or as much as can be before a stop or a replay."""
+        waiting = deque(page.batches)
+        saved, saved_at = page.cursor.position, self._reactor.seconds()
+        current = True
+        while current:
+            failed = False
+            if waiting and self.running:
+                failed = not await self._deliver_some(waiting)
+            position = _first_position(waiting[0]) if waiting else page.next_position
+            current = bool(waiting and self.running)
+            due = not 0 <= self._reactor.seconds() - saved_at < POLL_SECONDS
+            if position > saved and (due or failed or not current):
+                await self._persist(advance, page.cursor, position)
+                saved, saved_at = position, self._reactor.seconds()
+
+    async def _deliver_some(self, waiting: deque[Batch]) -> bool:
+        """Make one write, and leave in `waiting` whatever is still owed."""
+        bulk = IBulkSink(self.sink, None)
+        batches = _take(waiting, self._size, several=bulk is not None)
+        count = sum(len(batch.records) for batch in batches)
+        try:
+            try:
+                await self._bounded(
+                    attempt(bulk.write_many, batches)
+                    if bulk is not None
+                    else attempt(self.sink.write, batches[0])
+                )
+            except RecordsRefused as refusal:
+                if count > 1:
+                    self._size = count // 2
+                    waiting.extendleft(reversed(batches))
+                else:
+                    await self._keep_reject(batches[0], refusal)
+                return True
+        except Exception as error:
+            if isinstance(error, TimeoutError):
+                self._size = max(count // 2, 1)  # It may only be slow.
+            waiting.extendleft(reversed(batches))
+            await self._back_off(error)
+            return False
+        self._size = min(2 * self._size, self._largest)
+        self.status.delivered += count
+        self.status.last_delivered_at = self._reactor.seconds()
+        self._recovered()
+        return True
+
+    def _recovered(self) -> None:
+        self._delay = FIRST_RETRY_SECONDS
+        if self.status.failing:
+            self.status.failing = False
+            self._log.info("sink {sink}: delivering again", sink=self.name)
+
+    async def _keep_reject(self, batch: Batch, refusal: RecordsRefused) -> None:
+        reason = self._describe(refusal)
+        (line,) = json_lines(batch)
+        await self._journal.reject(
+            Reject(
+                source=batch.stream.source,
+                station=batch.stream.station,
+                table=batch.stream.table,
+                sink=self.name,
+                reason=reason,
+                data=line.encode(errors="backslashreplace"),
+                acknowledged=True,
+            )
+        )
+        self.status.refused += 1
+        self._log.warn(
+            "sink {sink}: refused a record, which is kept as a reject: {reason}",
+            sink=self.name,
+            reason=reason,
+        )
+
+    async def _bounded(self, work: Deferred[None]) -> None:
+        """Wait for a sink, but not for ever, even if it ignores being cancelled."""
+        outcome: Deferred[None] = Deferred()
+        work.addBoth(
+            lambda result: None if outcome.called else outcome.callback(result)
+        )
+        if not outcome.called:
+            outcome.addTimeout(self._timeout, self._reactor, _timed_out)
+        self._writing = outcome
+        try:
+            await outcome
+        finally:
+            work.cancel()
+
+    async def _persist(self, work: Callable[..., None], *args: object) -> None:
+        """Write to the journal, trying until that works or we are stopped."""
+        while True:
+            try:
+                return await self._journal.transact(work, *args)
+            except Exception as error:
+                if not self.running:
+                    return None
+                await self._back_off(error)
+
+    async def _back_off(self, error: Exception) -> None:
+        if not self.running:
+            return
+        self._note(error)
+        delay, self._delay = self._delay, min(2 * self._delay, LONGEST_RETRY_SECONDS)
+        await self._rest(sleep(self._reactor, delay))
+
+    async def _rest(self, until: Deferred[None]) -> None:
+        """Wait, unless we are stopped."""
+        self._resting = until.addErrback(lambda failure: None)
+        if not self.running:
+            until.cancel()
+        await until
+
+    def _note(self, error: BaseException) -> None:
+        status = self.status
+        status.failures += 1
+        status.failing = True
+        status.last_error = self._describe(error)
+        status.last_error_at = self._reactor.seconds()
+        self._log.warn(
+            "sink {sink}: {error}; its records wait in the journal",
+            sink=self.name,
+            error=status.last_error,
+        )
+
+    def _describe(self, error: BaseException) -> str:
+        text = str(error) or type(error).__name__
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return describe(Exception(text))
+
+
+def _timed_out(result: Any, seconds: float) -> Any:
+    if isinstance(result, Failure) and result.check(CancelledError):
+        raise TimeoutError(f"no answer within {seconds:g} s")
+    return result
+
+
+def _first_position(batch: Batch) -> int:
+    return batch.records[0].position or 0
+
+
+def _take(waiting: deque[Batch], size: int, *, several: bool) -> Sequence[Batch]:
+    """Remove up to `size` records from the front."""
+    taken: list[Batch] = []
+    while waiting and size and (several or not taken):
+        batch = waiting.popleft()
+        if len(batch.records) > size:
+            waiting.appendleft(Batch(batch.stream, batch.records[size:]))
+            batch = Batch(batch.stream, batch.records[:size])
+        taken.append(batch)
+        size -= len(batch.records)
+    return taken
+
+
+def _still_owed(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
+    """Leave out what is before the cursor, or before the time of a replay."""
+    since = None if cursor.replay_since is None else from_micros(cursor.replay_since)
+    for batch in batches:
+        records = [
+            record
+            for record in batch.records
+            if (position := record.position or 0) >= cursor.position
+            and (
+                since is None or position >= cursor.replay_until or record.time >= since
+            )
+        ]
+        if records:
+            yield Batch(batch.stream, records)

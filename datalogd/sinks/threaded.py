@@ -1,0 +1,87 @@
+"""Running a sink that blocks."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, fail
+from zope.interface import implementer
+
+from datalogd.interfaces import IBulkSink, RecordsRefused
+from datalogd.packing import with_ids
+from datalogd.records import Batch
+from datalogd.threads import Worker
+
+
+class BlockingSink:
+    """A sink that is free to block. Subclass it, and wrap it in `ThreadedSink`.
+
+    All its methods are called in one thread, one at a time.
+    """
+
+    def open(self) -> None:
+        """Connect. Called before the first write, and again after `close`."""
+
+    def write(self, batch: Batch) -> None:
+        """Return when the batch is safe, or raise as `IRecordSink.write` does."""
+        raise NotImplementedError("a BlockingSink defines write or write_many")
+
+    def write_many(self, batches: Sequence[Batch]) -> None:
+        """Write several batches. Override this to make them safe in one step."""
+        for batch in batches:
+            self.write(batch)
+
+    def close(self) -> None:
+        """Disconnect. Called at the end, and after any error but a refusal.
+
+        That includes an error in `open`.
+        """
+
+
+@implementer(IBulkSink)
+class ThreadedSink(Service):
+    """An `IRecordSink` that runs a `BlockingSink` in a thread of its own.
+
+    Every record that reaches the blocking sink has an id and a time received.
+    """
+
+    def __init__(self, reactor: Any, sink: BlockingSink) -> None:
+        self._reactor = reactor
+        self._sink = sink
+        self._worker = Worker(reactor, f"datalogd {type(sink).__name__}")
+        self._is_open = False
+
+    def write(self, batch: Batch) -> Deferred[None]:
+        return self.write_many([batch])
+
+    def write_many(self, batches: Sequence[Batch]) -> Deferred[None]:
+        now = datetime.fromtimestamp(self._reactor.seconds(), UTC)
+        if self._worker.is_stuck:
+            return fail(TimeoutError("an earlier write has still not returned"))
+        return self._worker.call(self._write, batches, now)
+
+    def stopService(self) -> Deferred[None]:
+        super().stopService()
+        closed = self._worker.call(self._close)
+        self._worker.stop()
+        return closed
+
+    def _write(self, batches: Sequence[Batch], now: datetime) -> None:
+        try:
+            if not self._is_open:
+                self._is_open = True
+                self._sink.open()
+            self._sink.write_many([with_ids(batch, now) for batch in batches])
+        except RecordsRefused:
+            raise
+        except Exception:
+            with suppress(Exception):  # The first error is the one to report.
+                self._close()
+            raise
+
+    def _close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._sink.close()

@@ -1,0 +1,220 @@
+"""A test that every sink should pass. Mix `SinkContract` into a trial test case."""
+
+import math
+from collections.abc import Awaitable, Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from hashlib import blake2b
+from inspect import isawaitable
+from typing import Any, ClassVar
+
+from twisted.application.service import IService
+from zope.interface.verify import verifyObject
+
+from datalogd.awaiting import attempt
+from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
+from datalogd.records import Batch, Field, FieldType, Record, Stream, Value
+
+__all__ = ["SinkContract"]
+
+_START = datetime(2026, 1, 5, 9, 30, tzinfo=UTC)
+_AWKWARD_TEXTS = [
+    *("../x", "=1+1", "<script>", 'a"; drop', "a/#", "a.>", "a\0b", "°C µS"),
+    *("it's, 100%s {x}", "two\r\nlines", "back\\", " ", "..", "+", "*"),
+]
+
+
+class SinkContract:
+    """What the forwarder expects of a sink, and what real stations will send it.
+
+    Every record here has an integer field named ``mark``, with a value of its
+    own. Define `make_sink` and `stored_marks`::
+
+        class MySinkTests(SinkContract, twisted.trial.unittest.TestCase):
+            def make_sink(self): ...
+            def stored_marks(self): ...
+
+    Each test needs a destination that starts out empty.
+    """
+
+    stores_once: ClassVar[bool] = True
+    """Whether the destination holds a record once, even if it is written twice."""
+
+    def make_sink(self) -> IRecordSink:
+        """A new sink, not yet started. Within a test, all share one destination."""
+        raise NotImplementedError
+
+    def stored_marks(self) -> Iterable[int] | Awaitable[Iterable[int]]:
+        """The value under ``mark`` of every record at the destination, in any order.
+
+        Read the destination itself: the sink has not been stopped.
+        """
+        raise NotImplementedError
+
+    async def test_provides_the_interface(self) -> None:
+        sink = await self._start()
+        verifyObject(IBulkSink if IBulkSink.providedBy(sink) else IRecordSink, sink)
+
+    async def test_a_batch_is_stored_when_write_finishes(self) -> None:
+        await self._write(await self._start(), _batch(range(3)))
+        await self._expect(range(3))
+
+    async def test_many_streams_and_many_records(self) -> None:
+        batches = [
+            _batch(range(start, start + 50), station=str(start // 50 % 4))
+            for start in range(0, 600, 50)
+        ]
+        sink = await self._start()
+        if bulk := IBulkSink(sink, None):
+            await attempt(bulk.write_many, batches)
+        else:
+            await self._write(sink, *batches)
+        await self._expect(range(600))
+
+    async def test_records_that_come_again(self) -> None:
+        sink = await self._start()
+        await self._write(sink, _batch(range(4)), _batch(range(4)), _batch(range(2, 6)))
+        await self._expect(range(6), repeated=True)
+
+    async def test_records_that_come_again_after_a_restart(self) -> None:
+        sink = await self._start()
+        await self._write(sink, _batch(range(4)))
+        await _stop(sink)
+        await self._write(await self._start(), _batch(range(2)), _batch(range(2, 6)))
+        await self._expect(range(6), repeated=True)
+
+    async def test_every_type_and_missing_values(self) -> None:
+        columns: list[tuple[FieldType, Value]] = [
+            (FieldType.BOOLEAN, True),
+            (FieldType.INTEGER, -(2**63)),
+            (FieldType.FLOAT, 1.5e300),
+            (FieldType.TEXT, ""),
+            (FieldType.TIMESTAMP, _START),
+        ]
+        full = {f"a_{type}": (type, value) for type, value in columns}
+        empty = {name: (type, None) for name, (type, _) in full.items()}
+        await self._write(await self._start(), _batch([0], empty), _batch([1], full))
+        await self._expect(range(2))
+
+    async def test_floats_that_are_whole_or_not_finite(self) -> None:
+        values = [0.0, 0.2, 537.0, math.nan, math.inf, -math.inf, 1.0]
+        batches = [
+            _batch([mark], {"level": (FieldType.FLOAT, value)})
+            for mark, value in enumerate(values)
+        ]
+        await self._write(await self._start(), *batches)
+        await self._expect(range(len(values)))
+
+    async def test_fields_that_change_and_change_back(self) -> None:
+        a, b = (FieldType.FLOAT, 1.5), (FieldType.INTEGER, -7)
+        programs: list[dict[str, tuple[FieldType, Value]]] = [
+            {"a": a},
+            {"a": a, "b": b},
+            {"b": b, "a": a},
+            {"b": b},
+            {"a": (FieldType.TEXT, "high"), "b": a},
+            {"a": a},
+        ]
+        batches = [_batch([mark], fields) for mark, fields in enumerate(programs)]
+        await self._write(await self._start(), *batches)
+        await self._expect(range(len(programs)))
+
+    async def test_field_names_that_are_alike_or_reserved(self) -> None:
+        names = ["x" * 63 + "1", "x" * 63 + "2", "Temp", "temp", "time", "id", "number"]
+        fields = dict.fromkeys([*names, "station", "T(1,2)"], (FieldType.FLOAT, 1.5))
+        await self._write(await self._start(), _batch(range(2), fields))
+        await self._expect(range(2))
+
+    async def test_very_many_fields(self) -> None:
+        sink = await self._start()
+        for mark, count in enumerate([1100, 2001]):
+            fields = {f"f{index}": (FieldType.FLOAT, 0.5) for index in range(count)}
+            await self._write(sink, _batch([mark], fields, station=f"wide{count}"))
+        await self._expect(range(2))
+
+    async def test_text_stays_text(self) -> None:
+        batches = [
+            _batch([mark], {text: (FieldType.TEXT, text)}, station=text, table=text)
+            for mark, text in enumerate(_AWKWARD_TEXTS)
+        ]
+        await self._write(await self._start(), *batches)
+        await self._expect(range(len(batches)))
+
+    async def test_records_of_one_time_with_and_without_numbers(self) -> None:
+        batch = _batch(range(6))
+        records = [
+            record._replace(time=_START, number=number)
+            for record, number in zip(
+                batch.records, [7, 7, 8, *[None] * 3], strict=True
+            )
+        ]
+        await self._write(await self._start(), Batch(batch.stream, records))
+        await self._expect(range(6))
+
+    async def test_a_wrong_clock_is_stored_or_refused_and_blocks_nothing(self) -> None:
+        sink = await self._start()
+        kept = [3]
+        for mark, year in enumerate([1970, 2099, 9000]):
+            batch = _batch([mark])
+            record = batch.records[0]._replace(time=datetime(year, 1, 1, tzinfo=UTC))
+            try:
+                await self._write(sink, Batch(batch.stream, [record]))
+            except RecordsRefused:
+                continue
+            kept.append(mark)
+        await self._write(sink, _batch([3]))
+        await self._expect(kept)
+
+    async def _start(self) -> IRecordSink:
+        sink = self.make_sink()
+        if service := IService(sink, None):
+            service.privilegedStartService()
+            await attempt(lambda _: service.startService(), None)
+            case: Any = self
+            case.addCleanup(attempt, _stop, sink)
+        return sink
+
+    async def _write(self, sink: IRecordSink, *batches: Batch) -> None:
+        for batch in batches:
+            await attempt(sink.write, batch)
+
+    async def _expect(self, marks: Iterable[int], *, repeated: bool = False) -> None:
+        found = self.stored_marks()
+        stored = list(await found if isawaitable(found) else found)
+        if repeated and not self.stores_once:
+            stored = list(set(stored))
+        case: Any = self
+        case.assertEqual(sorted(stored), sorted(marks))
+
+
+async def _stop(sink: IRecordSink) -> None:
+    service = IService(sink, None)
+    if service is not None and service.running:
+        await attempt(lambda _: service.stopService(), None)
+
+
+def _batch(
+    marks: Sequence[int],
+    others: dict[str, tuple[FieldType, Any]] | None = None,
+    station: str = "12",
+    table: str = "hourly",
+) -> Batch:
+    """Records as the journal gives them. The field ``mark`` comes last."""
+    others = {"level": (FieldType.FLOAT, 1.5)} if others is None else others
+    fields = [Field(name, type) for name, (type, _) in others.items()]
+    stream = Stream(
+        "field", station, table, (*fields, Field("mark", FieldType.INTEGER)), "sixnet"
+    )
+    return Batch(
+        stream,
+        (
+            Record(
+                number=mark,
+                time=_START + timedelta(seconds=mark),
+                values=(*(value for _, value in others.values()), mark),
+                received=_START + timedelta(hours=1),
+                id=blake2b(b"%d" % mark, digest_size=16).hexdigest(),
+                position=mark + 1,
+            )
+            for mark in marks
+        ),
+    )

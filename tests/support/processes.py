@@ -1,0 +1,171 @@
+"""Running the real daemon and the real command, on loopback.
+
+These helpers block, which suits tests that do not run a reactor themselves.
+"""
+
+import itertools
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from twisted.trial.unittest import SkipTest
+
+ROOT = Path(__file__).resolve().parents[2]
+TWISTD = [sys.executable, "-c", "from twisted.scripts.twistd import run; run()"]
+DATALOGD = [sys.executable, "-m", "datalogd"]
+
+# Below the range from which the system picks the ports of outgoing connections.
+_ports = itertools.count(os.getpid() * 211)
+
+
+def free_port():
+    """A loopback port that is free for both TCP and UDP."""
+    for _ in range(1000):
+        port = 12_000 + next(_ports) % 20_000
+        try:
+            for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM):
+                with socket.socket(type=kind) as probe:
+                    probe.bind(("127.0.0.1", port))
+        except OSError:
+            continue
+        return port
+    raise AssertionError("no port is free")
+
+
+def scratch(case):
+    """A directory that is removed after the test."""
+    directory = tempfile.mkdtemp(prefix="datalogd-test-")
+    case.addCleanup(shutil.rmtree, directory, ignore_errors=True)
+    return Path(directory)
+
+
+def unavailable(reason):
+    """Skip a test for want of a program, unless all must be present, as under CI."""
+    if os.environ.get("DATALOGD_NO_SKIPS"):
+        raise AssertionError(reason)
+    raise SkipTest(reason)
+
+
+def require_program(name, *directories):
+    """The path of a program, looked for in `directories` and then as usual."""
+    places = [*map(str, directories), os.environ["PATH"], "/usr/sbin"]
+    path = shutil.which(name, path=os.pathsep.join(places))
+    return path or unavailable(f"{name} is not installed")
+
+
+def wait_until(condition, what, seconds=60):
+    """Poll until `condition` gives something true, and return that."""
+    deadline = time.monotonic() + seconds
+    pause = 0.01
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"timed out waiting for {what}")
+        time.sleep(pause)
+        pause = min(pause * 1.5, 0.5)
+    return result
+
+
+def spawn(case, command, **options):
+    """Start a process that is killed after the test, if it is still running."""
+    process = subprocess.Popen([*map(str, command)], **options)
+
+    def end():
+        with process:
+            process.kill()
+
+    case.addCleanup(end)
+    return process
+
+
+def datalogd(*arguments, check=True, timeout=300, **options):
+    """Run the command to its end."""
+    done = subprocess.run(
+        [*DATALOGD, *map(str, arguments)],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=timeout,
+        **options,
+    )
+    if check and done.returncode:
+        raise AssertionError(f"datalogd {arguments} failed:\n{done.stderr}")
+    return done
+
+
+def listing(*arguments):
+    """The objects that a verb prints with ``--format jsonl``."""
+    output = datalogd(*arguments, "--format", "jsonl").stdout
+    return [json.loads(line) for line in output.split("\n") if line]
+
+
+class Daemon:
+    """``twistd datalogd`` in a directory of its own.
+
+    The page is off unless the configuration has a line that begins ``web``.
+    """
+
+    def __init__(self, case, config, *, directory=None, environment=None, prefix=()):
+        self._case = case
+        self._environment = {**os.environ, **(environment or {})}
+        self._prefix = prefix
+        self.directory = directory or scratch(case)
+        self.config = self.directory / "datalogd.toml"
+        self.data = self.directory / "datalogd-data"
+        self.process = None
+        self.configure(config)
+
+    def configure(self, text):
+        lines = [line.strip().lstrip("[") for line in text.splitlines()]
+        has_web = any(line.startswith("web") for line in lines)
+        self.config.write_text(text if has_web else f"web = false\n{text}", "utf-8")
+
+    @property
+    def log(self):
+        """What the latest run has printed."""
+        return (self.directory / "output.log").read_text("utf-8", "replace")
+
+    def launch(self, *arguments):
+        """Start, without waiting."""
+        command = [*self._prefix, *TWISTD, "-n", "--pidfile=", "datalogd"]
+        with (self.directory / "output.log").open("wb") as output:
+            self.process = spawn(
+                self._case,
+                [*command, *(arguments or ["--config", self.config])],
+                cwd=self.directory,
+                env=self._environment,
+                stdout=output,
+                stderr=output,
+            )
+
+    def start(self, *arguments):
+        """Start, and wait until records can be stored."""
+        self.launch(*arguments)
+        wait_until(
+            lambda: "storing records in" in self.log or self.process.poll() is not None,
+            "the daemon to start",
+        )
+        if self.process.poll() is not None:
+            raise AssertionError(f"the daemon exited:\n{self.log}")
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        """Stop cleanly, and see that nothing went wrong on the way."""
+        self.process.send_signal(signal.SIGTERM)
+        self.process.wait(60)
+        # Once it has shut down, twistd ends by the signal that it was sent.
+        if self.process.returncode != -signal.SIGTERM or "Traceback" in self.log:
+            raise AssertionError(f"the daemon did not stop cleanly:\n{self.log}")
+
+    def list(self, verb, *arguments):
+        """What ``export``, ``gaps`` or ``rejects`` prints."""
+        return listing(verb, "--config", self.config, *arguments)

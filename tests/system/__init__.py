@@ -1,0 +1,1 @@
+"""Tests of the real daemon, in a process of its own."""

@@ -1,0 +1,12 @@
+"""The built-in sinks."""
+
+from datalogd.plugins import BuiltInSink
+
+csv = BuiltInSink("csv", "datalogd.sinks.csv", "CSV or TOA5 files")
+influxdb = BuiltInSink("influxdb", "datalogd.sinks.influxdb", "InfluxDB")
+jsonl = BuiltInSink("jsonl", "datalogd.sinks.jsonl", "files of JSON lines")
+ldep = BuiltInSink("ldep", "datalogd.sinks.ldep", "a server for an LDEP client")
+mqtt = BuiltInSink("mqtt", "datalogd.sinks.mqtt", "an MQTT broker")
+nats = BuiltInSink("nats", "datalogd.sinks.nats", "NATS JetStream")
+postgres = BuiltInSink("postgres", "datalogd.sinks.postgres", "PostgreSQL tables")
+sqlite = BuiltInSink("sqlite", "datalogd.sinks.sqlite", "SQLite tables")
