@@ -79,7 +79,11 @@ class Collector(Service):
             if (forwarder := _build_forwarder(self.journal, plugins, name, table))
         }
         _check_sink_sources(options)
-        options.allow("web")
+        self.reload_error: str | None = None
+        """Why the latest reload changed nothing, if it did not."""
+        self.retention_problem: str | None = None
+        """Why retention cannot remove what it should, while that is so."""
+        self.web = _build_web(self, options)
         options.table("limits").complain_of_unknown_keys()
         options.complain_of_unknown_keys()
         if problems := options.problems():
@@ -88,13 +92,16 @@ class Collector(Service):
     def privilegedStartService(self) -> None:
         for source in self.sources.values():
             source.privilegedStartService()
+        if self.web is not None:
+            self.web.privilegedStartService()
 
     def startService(self) -> None:
         super().startService()
         self.journal.startService()
+        for service in (*self.forwarders.values(), *self.sources.values(), self.web):
+            if service is not None:
+                service.startService()
         _log.info("storing records in {directory}", directory=self.journal.directory)
-        for service in (*self.forwarders.values(), *self.sources.values()):
-            service.startService()
 
     def stopService(self) -> Deferred[None]:
         """Finish pending commits and acknowledgements, then close everything."""
@@ -102,7 +109,8 @@ class Collector(Service):
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
-        await _stop_all([*self.sources.values(), *self.forwarders.values()])
+        web = [self.web] if self.web else []
+        await _stop_all([*self.sources.values(), *self.forwarders.values(), *web])
         await self.journal.stopService()
 
 
@@ -111,6 +119,15 @@ async def _stop_all(services: Iterable[IService]) -> None:
     for each in stopping:
         each.addErrback(lambda failure: _log.failure("while stopping", failure))
     await DeferredList(stopping)
+
+
+def _build_web(collector: Collector, options: Options) -> IService | None:
+    options.allow("web")
+    if options.get("web") is False:
+        return None
+    from datalogd.web import build_web
+
+    return build_web(collector.reactor, collector, options)
 
 
 def _build_source(

@@ -43,8 +43,10 @@ class Options(usage.Options):
 class _Daemon(MultiService):
     """Ends the process with one clear message if the collector cannot start."""
 
-    def __init__(self, collector: Collector) -> None:
+    def __init__(self, collector: Collector, demo: IService | None) -> None:
         super().__init__()
+        if demo is not None:
+            demo.setServiceParent(self)
         collector.setServiceParent(self)
         self._collector = collector
 
@@ -68,9 +70,15 @@ def makeService(options: Options) -> IService:
 
     with _refusing_to_start():
         config = load_config(options["config"], options["data"])
+        demo = None
+        if options["demo"]:
+            from datalogd.demo import Demo
+
+            demo = Demo(reactor)
+            config = demo.extend(config)
         collector = Collector(reactor, config)
         check_unlocked(config.data)
-    return _Daemon(collector)
+    return _Daemon(collector, demo)
 
 
 @contextmanager
