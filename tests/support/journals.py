@@ -1,0 +1,108 @@
+"""A real journal on a fake clock."""
+
+from datetime import timedelta
+from queue import Empty, SimpleQueue
+
+from twisted.internet.defer import ensureDeferred
+from twisted.internet.task import Clock
+from twisted.python.failure import Failure
+from twisted.trial.unittest import SynchronousTestCase
+
+from datalogd.journal import Journal, JournalReader, Selection
+from datalogd.records import Batch, Field, FieldType, Record, Stream
+from tests.support.fakes import NOW
+from tests.support.processes import scratch
+
+LEVEL = (Field("level", FieldType.FLOAT, "m"),)
+
+
+class ThreadClock(Clock):
+    """A fake clock that real threads can call back into."""
+
+    def __init__(self):
+        super().__init__()
+        self.advance(NOW.timestamp())
+        self._from_threads = SimpleQueue()
+
+    def callFromThread(self, function, *args):  # noqa: N802
+        self._from_threads.put((function, args))
+
+    def run_one(self, seconds=60):
+        """Make the next call from a thread. Returns whether there was one in time."""
+        try:
+            function, args = self._from_threads.get(timeout=seconds)
+        except Empty:
+            return False
+        function(*args)
+        return True
+
+    def wait(self, awaitable):
+        """The result of something that needs threads, but no time."""
+        results = []
+        ensureDeferred(awaitable).addBoth(results.append)
+        while not results:
+            assert self.run_one(), "no thread called back"
+        if isinstance(results[0], Failure):
+            results[0].raiseException()
+        return results[0]
+
+
+def stream(station="12", table="hourly", fields=LEVEL, source="field"):
+    return Stream(source, station, table, fields, "sixnet")
+
+
+def record(number, second=None, values=None, **more):
+    """By default, the time and the level follow from the number."""
+    second = number if second is None else second
+    values = (float(number or 0),) if values is None else values
+    return Record(number, NOW + timedelta(seconds=second), values, **more)
+
+
+def batch(numbers, later=0, **names):
+    """Records with these numbers, one a second from `later` seconds after `NOW`."""
+    return Batch(stream(**names), [record(each, each + later) for each in numbers])
+
+
+class JournalCase(SynchronousTestCase):
+    """Has a running `journal`, in `directory`, on `clock`."""
+
+    limits = None
+
+    def setUp(self):
+        self.clock = ThreadClock()
+        self.directory = scratch(self) / "data"
+        self.open()
+        self.addCleanup(self.close)
+
+    def open(self):
+        self.journal = Journal(self.directory, limits=self.limits, reactor=self.clock)
+        self.journal.startService()
+
+    def close(self):
+        self.clock.wait(self.journal.stopService())
+
+    def reopen(self):
+        self.close()
+        self.open()
+
+    def write(self, *batches):
+        for each in batches:
+            self.clock.wait(self.journal.write(each))
+
+    def batches(self, **selection):
+        with JournalReader(self.directory) as reader:
+            return list(reader.batches(Selection(**selection)))
+
+    def records(self, **selection):
+        return [each for found in self.batches(**selection) for each in found.records]
+
+    def numbers(self, **selection):
+        return [each.number for each in self.records(**selection)]
+
+    def gaps(self):
+        with JournalReader(self.directory) as reader:
+            return [(gap.first, gap.last) for gap in reader.gaps()]
+
+    def rejects(self):
+        with JournalReader(self.directory) as reader:
+            return [stored.reject for stored in reader.rejects()]
