@@ -1,0 +1,66 @@
+from twisted.trial.unittest import SynchronousTestCase
+
+from datalogd.interfaces import RecordsRefused
+from datalogd.protocols import RecordFactory, Spool
+from tests.support.fakes import MemorySink, clock_at
+from tests.support.journals import record, stream
+
+
+class SpoolTests(SynchronousTestCase):
+    def setUp(self):
+        self.clock = clock_at()
+        self.sink = MemorySink()
+        self.factory = RecordFactory(self.sink, reactor=self.clock)
+        self.spool = Spool(self.factory, limit=10)
+
+    def add(self, numbers, station="a"):
+        for number in numbers:
+            self.spool.add(stream(station), record(number))
+
+    def outcome(self):
+        numbers = [each.number for each in self.sink.records]
+        return numbers, self.factory.counters["dropped_records"]
+
+    def test_records_are_gathered_into_a_batch_for_each_stream(self):
+        for number in range(4):
+            self.add([number], "ab"[number % 2])
+        self.clock.advance(0.05)
+        self.assertEqual(
+            (self.outcome(), len(self.sink.batches)), (([0, 2, 1, 3], 0), 2)
+        )
+        self.assertEqual(self.clock.getDelayedCalls(), [])
+
+    def test_an_outage_fills_the_buffer_and_every_drop_is_counted(self):
+        self.sink.error = OSError("disk full")
+        for number in range(25):
+            self.add([number])
+            self.clock.advance(0.3)
+        self.sink.error = None
+        self.clock.advance(1)
+        self.add([25])
+        self.clock.advance(1)
+        self.assertEqual(self.outcome(), ([*range(10), 25], 15))
+
+    def test_records_being_written_count_towards_the_limit(self):
+        self.sink.hold = True
+        self.add(range(8))
+        self.clock.advance(1)
+        self.add(range(8, 12))
+        self.sink.hold = False
+        self.sink.release()
+        self.clock.advance(1)
+        self.assertEqual(self.outcome(), (list(range(10)), 2))
+
+    def test_refused_records_are_counted_and_not_tried_again(self):
+        self.sink.error = RecordsRefused("never")
+        self.add(range(3))
+        self.clock.advance(1)
+        self.assertEqual((self.outcome(), len(self.spool)), (([], 3), 0))
+
+    def test_draining_stores_at_once_or_counts_what_it_cannot(self):
+        self.add(range(3))
+        self.successResultOf(self.spool.drain())
+        self.sink.error = OSError("disk full")
+        self.add(range(3, 5))
+        self.successResultOf(self.spool.drain())
+        self.assertEqual(self.outcome(), ([0, 1, 2], 2))

@@ -1,0 +1,81 @@
+import threading
+
+from twisted.internet import reactor
+from twisted.internet.defer import CancelledError
+from twisted.trial.unittest import SynchronousTestCase, TestCase
+
+from datalogd.interfaces import RecordsRefused
+from datalogd.sinks import BlockingSink, ThreadedSink
+from datalogd.testing import SinkContract
+from tests.support.journals import ThreadClock, batch
+
+
+class Recorder(BlockingSink):
+    def __init__(self):
+        self.calls = []
+        self.threads = set()
+        self.records = {}
+        self.action = lambda: None
+
+    def open(self):
+        self.calls.append("open")
+
+    def write(self, batch):
+        self.calls.append("write")
+        self.threads.add(threading.current_thread())
+        self.action()
+        self.records |= {record.id: record for record in batch.records}
+
+    def close(self):
+        self.calls.append("close")
+
+
+class ThreadedSinkTests(SynchronousTestCase):
+    def setUp(self):
+        self.clock = ThreadClock()
+        self.blocking = Recorder()
+        self.sink = ThreadedSink(self.clock, self.blocking)
+
+    def write(self, error=None):
+        def action():
+            if error:
+                raise error
+
+        self.blocking.action = action
+        self.clock.wait(self.sink.write(batch([1, 2])))
+
+    def test_it_reopens_after_an_error_but_not_after_a_refusal(self):
+        self.assertRaises(RecordsRefused, self.write, RecordsRefused())
+        self.assertRaises(OSError, self.write, OSError())
+        self.write()
+        self.clock.wait(self.sink.stopService())
+        self.assertEqual(
+            " ".join(self.blocking.calls), "open write write close open write close"
+        )
+        (thread,) = self.blocking.threads
+        self.assertIsNot(thread, threading.current_thread())
+        self.assertEqual(len(self.blocking.records), 2)
+
+    def test_writes_do_not_pile_up_behind_one_that_hangs(self):
+        entered, release = threading.Event(), threading.Event()
+        self.blocking.action = lambda: entered.set() or release.wait(60)
+        hung = self.sink.write(batch([1]))
+        entered.wait(60)
+        hung.cancel()
+        self.failureResultOf(hung, CancelledError)
+        self.failureResultOf(self.sink.write(batch([1])), TimeoutError)
+        release.set()
+        self.clock.run_one()
+        self.write()
+        self.clock.wait(self.sink.stopService())
+
+
+class ThreadedContractTests(SinkContract, TestCase):
+    def setUp(self):
+        self.blocking = Recorder()
+
+    def make_sink(self):
+        return ThreadedSink(reactor, self.blocking)
+
+    def stored_marks(self):
+        return [record.values[-1] for record in self.blocking.records.values()]
