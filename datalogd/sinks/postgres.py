@@ -1,0 +1,178 @@
+"""The ``postgres`` sink: tables in PostgreSQL, which collectors may share."""
+
+import os
+import re
+import socket
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from threading import Timer
+from typing import Any, ClassVar
+from zlib import crc32
+
+import psycopg
+from psycopg import errors
+
+from datalogd.options import Options, as_string
+from datalogd.records import FieldType
+from datalogd.sinks.conninfo import Conninfo
+from datalogd.sinks.sql.database import Database, LayoutChanged, Row
+from datalogd.sinks.sql.names import quoted
+from datalogd.sinks.sql.sink import SqlSink
+from datalogd.sinks.threaded import ThreadedSink
+
+LOCK_SECONDS = 10.0
+"""Readers queue behind a new column that waits for its table, so we soon give up."""
+
+_LOCK_SPACE = int.from_bytes(b"dlgd")
+_MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
+
+
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+    """Make the sink from its table in the configuration."""
+    table = Options.of(options)
+    conninfo = Conninfo.from_config(table)
+    schema = table.parsed("schema", _as_schema, "public")
+    timeout = table.duration("timeout", 60.0)
+    table.check()
+    connect = partial(PostgresDatabase, conninfo, schema, timeout)
+    return ThreadedSink(reactor, SqlSink(connect))
+
+
+def _as_schema(value: object) -> str:
+    name = as_string(value)
+    if not re.fullmatch(r"(?!pg_)[\w-]{1,63}", name, re.ASCII):
+        raise ValueError("must be up to 63 letters, digits, - and _, not beginning pg_")
+    return name
+
+
+class PostgresDatabase(Database):
+    """One schema of one database. A transaction may last `timeout` seconds."""
+
+    types: ClassVar = {
+        FieldType.BOOLEAN: "boolean",
+        FieldType.INTEGER: "bigint",
+        FieldType.FLOAT: "double precision",
+        FieldType.TEXT: "text",
+        FieldType.TIMESTAMP: "timestamptz",
+    }
+    id_type = 'text COLLATE "C"'
+
+    def __init__(self, conninfo: Conninfo, schema: str, timeout: float) -> None:
+        self._schema = schema
+        self._timeout = timeout
+        parameters: dict[str, Any] = conninfo.parameters()
+        # Nothing is left in the session, so a pool may stand between us and the server.
+        self._db = psycopg.connect(prepare_threshold=None, **parameters)
+        # Having waited for a lock, we must see what its holder committed.
+        self._db.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
+        limit = min(int(timeout * 1000) + 1, 2**31 - 1)
+        self._settings = f"""
+            SET LOCAL lock_timeout = {int(LOCK_SECONDS * 1000)};
+            SET LOCAL statement_timeout = {limit};
+
+            -- If we vanish, the server must free our locks for other collectors.
+            SET LOCAL idle_in_transaction_session_timeout = {limit};
+            SET LOCAL tcp_keepalives_idle = 10;
+            SET LOCAL tcp_keepalives_interval = 5;
+            SET LOCAL tcp_keepalives_count = 4;
+            SET LOCAL tcp_user_timeout = 30000;
+
+            SELECT set_config('synchronous_commit', 'on', true)
+            WHERE current_setting('synchronous_commit') = 'off';
+        """
+
+    @contextmanager
+    def transaction(self, locks: Iterable[str]) -> Iterator[None]:
+        # Every collector takes its locks in the same order, so none can deadlock.
+        keys = sorted({crc32(f"{self._schema} {name}".encode()) >> 1 for name in locks})
+        locking = [f"SELECT pg_advisory_xact_lock({_LOCK_SPACE}, {k});" for k in keys]
+        try:
+            with self._deadline(), self._db.transaction():
+                self._db.execute(self._settings + "".join(locking))
+                yield
+        except _MISSING as error:
+            raise LayoutChanged(str(error)) from error
+
+    def prepare(self) -> None:
+        encoding = self._db.info.parameter_status("server_encoding")
+        if encoding not in ("UTF8", "SQL_ASCII"):
+            raise errors.NotSupportedError(
+                f"the database's encoding is {encoding}, which cannot hold all text; "
+                "create one with ENCODING 'UTF8'"
+            )
+        # IF NOT EXISTS would demand the right to create one even when it does.
+        query = "SELECT 1 FROM pg_namespace WHERE nspname = ?"
+        if not self.execute(query, self._schema):
+            self.execute(f"CREATE SCHEMA {quoted(self._schema)}")
+
+    def execute(self, statement: str, *parameters: object) -> list[Row]:
+        cursor = self._db.execute(statement.replace("?", "%s"), parameters)
+        return cursor.fetchall() if cursor.rownumber is not None else []
+
+    def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
+        # COPY has no ON CONFLICT. Our locks keep the answer to this query true.
+        table = self.qualified(table)
+        new = {row[0]: row for row in rows}
+        if new:
+            query = f"SELECT id FROM {table} WHERE id = ANY(%b)"
+            for (id,) in self._db.execute(query, [list(new)]).fetchall():
+                new.pop(id, None)
+        if new:
+            # As text: in binary, a column that a user has retyped would be misread.
+            statement = f"COPY {table} ({', '.join(map(quoted, columns))}) FROM STDIN"
+            with self._db.cursor() as cursor, cursor.copy(statement) as copy:
+                for row in new.values():
+                    copy.write_row(row)
+
+    def is_refusal(self, error: Exception) -> bool:
+        if isinstance(error, errors.ProgramLimitExceeded):
+            # A value too long for an index. The same code also means a server that
+            # has stopped taking writes for want of a vacuum.
+            return error.diag.source_file in ("indextuple.c", "nbtutils.c")
+        return isinstance(error, psycopg.IntegrityError | psycopg.DataError)
+
+    def qualified(self, table: str) -> str:
+        return f"{quoted(self._schema)}.{quoted(table)}"
+
+    def exists(self, name: str) -> bool:
+        query = "SELECT 1 WHERE to_regclass(?) IS NOT NULL OR to_regtype(?) IS NOT NULL"
+        return bool(self.execute(query, *[self.qualified(name)] * 2))
+
+    def columns(self, table: str) -> set[str]:
+        rows = self.execute(
+            "SELECT attname FROM pg_attribute "
+            "WHERE attrelid = to_regclass(?) AND attnum > 0 AND NOT attisdropped",
+            self.qualified(table),
+        )
+        return {name for (name,) in rows}
+
+    def create_index(self, table: str, columns: Sequence[str]) -> None:
+        self.execute(f"CREATE INDEX ON {self.qualified(table)} ({', '.join(columns)})")
+
+    def text(self, text: str) -> str:
+        return super().text(text).replace("\0", "\N{SYMBOL FOR NULL}")
+
+    def close(self) -> None:
+        self._db.close()
+
+    @contextmanager
+    def _deadline(self) -> Iterator[None]:
+        """Cut the connection if the server takes too long.
+
+        TCP's time-outs miss a frozen server, or a proxy that has lost it.
+        """
+
+        def cut() -> None:
+            with suppress(OSError):
+                link.shutdown(socket.SHUT_RDWR)
+
+        with socket.socket(fileno=os.dup(self._db.fileno())) as link:
+            timer = Timer(self._timeout, cut)
+            timer.daemon = True
+            timer.start()
+            try:
+                yield
+            finally:
+                timer.cancel()
+                timer.join()

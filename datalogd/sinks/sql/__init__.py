@@ -1,0 +1,1 @@
+"""What the ``sqlite`` and ``postgres`` sinks share: one layout, and one way in."""

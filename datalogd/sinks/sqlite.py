@@ -1,0 +1,156 @@
+"""The ``sqlite`` sink: tables in a file."""
+
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar
+
+from datalogd.disk import make_directory, sync_directory
+from datalogd.journal.database import FILE_NAME, transaction
+from datalogd.options import ConfigError, Options
+from datalogd.records import FieldType
+from datalogd.sinks.sql.database import Database, LayoutChanged, Row
+from datalogd.sinks.sql.names import free_name, quoted
+from datalogd.sinks.sql.sink import SqlSink
+from datalogd.sinks.threaded import ThreadedSink
+
+LOCK_SECONDS = 5.0
+
+_JOURNAL_ID = int.from_bytes(b"dlgd")
+_NOT_THE_JOURNAL = "that file belongs to a journal; give the sink a file of its own"
+_SETTINGS = (
+    "journal_mode = WAL",  # So that readers never hold us up.
+    "synchronous = FULL",
+    "fullfsync = ON",
+    f"journal_size_limit = {64 * 2**20}",
+    # Ids are random, so one transaction touches pages all over their index.
+    "cache_size = -16384",
+)
+
+
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+    """Make the sink from its table in the configuration."""
+    table = Options.of(options)
+    path = table.path("path").absolute()
+    if path.name.startswith(FILE_NAME):
+        table.complain("path", _NOT_THE_JOURNAL)
+    table.check()
+    return ThreadedSink(reactor, SqlSink(partial(SqliteDatabase, path)))
+
+
+class SqliteDatabase(Database):
+    """A database file, which is created if it is absent."""
+
+    types: ClassVar = {
+        FieldType.BOOLEAN: "boolean",
+        FieldType.INTEGER: "integer",
+        FieldType.FLOAT: "real",
+        FieldType.TEXT: "text",
+        FieldType.TIMESTAMP: "text",
+    }
+    id_type = "text"
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        real = path.resolve()
+        if real.name.startswith(FILE_NAME):
+            raise ConfigError(f"{path}: {_NOT_THE_JOURNAL}")
+        make_directory(real.parent)
+        with self._naming_the_file():
+            self._db = sqlite3.connect(real, LOCK_SECONDS, isolation_level=None)
+            try:
+                if self.execute("PRAGMA application_id") == [(_JOURNAL_ID,)]:
+                    raise ConfigError(f"{path}: {_NOT_THE_JOURNAL}")
+                for setting in _SETTINGS:
+                    self._db.execute(f"PRAGMA {setting}")
+                self._file = real.stat()
+                sync_directory(real.parent)
+            except BaseException:
+                self._db.close()
+                raise
+
+    @contextmanager
+    def transaction(self, locks: Iterable[str]) -> Iterator[None]:
+        self._check_in_place()
+        # There is one lock, on the whole file.
+        with self._naming_the_file(), transaction(self._db, "IMMEDIATE"):
+            yield
+        self._check_in_place()
+
+    def prepare(self) -> None:
+        # A process that was killed between writing and syncing leaves rows that are
+        # not yet safe. Offered again they change nothing, and so cause no sync. This
+        # changes nothing either, but it counts as a write and syncs the whole log.
+        [(version,)] = self.execute("PRAGMA user_version")
+        self.execute(f"PRAGMA user_version = {version}")
+
+    def execute(self, statement: str, *parameters: object) -> list[Row]:
+        return self._db.execute(statement, parameters).fetchall()
+
+    def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
+        # Not OR IGNORE, which would also drop rows that break a user's constraint.
+        self._db.executemany(
+            f"INSERT INTO {quoted(table)} ({', '.join(map(quoted, columns))}) "
+            f"VALUES ({', '.join('?' * len(columns))}) ON CONFLICT (id) DO NOTHING",
+            rows,
+        )
+
+    def is_refusal(self, error: Exception) -> bool:
+        return isinstance(error, sqlite3.IntegrityError | sqlite3.DataError)
+
+    def qualified(self, table: str) -> str:
+        return quoted(table)
+
+    def exists(self, name: str) -> bool:
+        query = "SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE"
+        return bool(self.execute(query, name))
+
+    def columns(self, table: str) -> set[str]:
+        rows = self.execute("SELECT lower(name) FROM pragma_table_xinfo(?)", table)
+        return {name for (name,) in rows}
+
+    def create_index(self, table: str, columns: Sequence[str]) -> None:
+        name = free_name(table, self.exists, f"by {columns[0]}")
+        self.execute(
+            f"CREATE INDEX {quoted(name)} ON {quoted(table)} ({', '.join(columns)})"
+        )
+
+    def times(self, times: Sequence[datetime | None]) -> Sequence[object]:
+        # All of one length, so that their order as text is their order in time.
+        texts = {
+            time: time
+            and time.astimezone(UTC).isoformat("T", "microseconds")[:26] + "Z"
+            for time in set(times)
+        }
+        return [texts[time] for time in times]
+
+    def close(self) -> None:
+        with closing(self._db):
+            if not self._is_in_place():
+                # SQLite would leave the latest rows in a log under the old name.
+                self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def _is_in_place(self) -> bool:
+        with suppress(FileNotFoundError):
+            return os.path.samestat(self._file, self._path.stat())
+        return False
+
+    def _check_in_place(self) -> None:
+        if not self._is_in_place():
+            raise LayoutChanged(f"{self._path} has been moved or deleted")
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            if self.is_refusal(error):
+                raise
+            # A missing table or column has no code of its own.
+            missing = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_ERROR
+            kind = LayoutChanged if missing else type(error)
+            raise kind(f"cannot write to {self._path}: {error}") from error

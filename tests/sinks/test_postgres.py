@@ -1,0 +1,192 @@
+"""The ``postgres`` sink, against a real server."""
+
+from twisted.internet import reactor
+from twisted.internet.endpoints import TCP4ServerEndpoint
+from twisted.protocols.portforward import ProxyFactory, ProxyServer
+from twisted.trial.unittest import TestCase
+
+from datalogd.interfaces import RecordsRefused
+from datalogd.sinks.sql.names import free_name
+from tests.sinks import sql
+from tests.sinks.sql import batch
+from tests.support.postgres import PASSWORD, Postgres
+
+
+class PostgresTests(sql.SqlSinkTests, TestCase):
+    stored_nan = "nan"
+    stored_nul = "\N{SYMBOL FOR NULL}"
+
+    def setUp(self):
+        self.server = Postgres.shared()
+        from datalogd.sinks import postgres
+
+        self.module = postgres
+        self.build_sink = postgres.build_sink
+        self.database = self.server.new_database()
+        self.addCleanup(
+            self.server.query, "postgres", f"DROP DATABASE {self.database} (FORCE)"
+        )
+        self.options = {"url": self.server.url(self.database), "password": PASSWORD}
+        # So that a slow machine is not taken for a stuck one.
+        self.options["timeout"] = 240
+        self.patch(postgres, "LOCK_SECONDS", 240)
+
+    def query(self, statement):
+        return self.server.query(self.database, statement)
+
+    def stored_time(self, time):
+        return time
+
+    def forbid_13(self):
+        self.query("ALTER TABLE field_hourly ADD CHECK (number <> 13)")
+
+    def set_default(self, setting):
+        self.server.query("postgres", f"ALTER DATABASE {self.database} {setting}")
+
+    async def test_types_and_indexes(self):
+        await self.started().write(batch([1], {"b": True, "i": 1, "f": 1.0, "t": "x"}))
+        self.assertEqual(
+            self.query(
+                "SELECT column_name, udt_name FROM information_schema.columns "
+                "WHERE table_name = 'field_hourly' ORDER BY ordinal_position"
+            ),
+            [
+                *(("id", "text"), ("time", "timestamptz"), ("station", "text")),
+                *(("number", "int8"), ("received", "timestamptz")),
+                *(("b", "bool"), ("i", "int8"), ("f", "float8"), ("t", "text")),
+            ],
+        )
+        indexes = self.query(
+            "SELECT split_part(indexdef, 'btree ', 2) FROM pg_indexes "
+            "WHERE tablename = 'field_hourly'"
+        )
+        self.assertCountEqual(
+            indexes, [("(id)",), ('("time")',), ('(station, "time")',)]
+        )
+
+    def test_no_word_that_the_server_reserves_is_given_out(self):
+        words = self.query(
+            "SELECT word FROM pg_get_keywords() WHERE catcode IN ('R','T')"
+        )
+        self.assertIn(("select",), words)
+        for (word,) in words:
+            self.assertEqual(free_name(word, lambda name: False), f"{word}__2")
+
+    async def test_a_schema_is_made_and_made_again(self):
+        sink = self.started(schema="Site-2")
+        await sink.write(batch([1]))
+        self.query('DROP SCHEMA "Site-2" CASCADE')
+        await sink.write(batch([2]))
+        self.assertEqual(self.rows(table='"Site-2".field_hourly'), [(2,)])
+
+    async def test_collectors_at_once_agree_and_never_deadlock(self):
+        self.set_default("SET default_transaction_isolation = 'serializable'")
+        await self.race([self.started(schema="public") for _ in range(4)])
+
+    async def test_commits_are_durable_whatever_the_default(self):
+        await self.started().write(batch([0]))
+        self.query(
+            "ALTER TABLE field_hourly "
+            "ADD COLUMN mode text DEFAULT current_setting('synchronous_commit')"
+        )
+        for number, mode in enumerate(["off", "remote_apply"], 1):
+            self.set_default(f"SET synchronous_commit = {mode}")
+            await self.started().write(batch([number]))
+        self.assertEqual(self.rows("mode")[1:], [("on",), ("remote_apply",)])
+
+    async def test_a_wrong_password_is_retried_and_not_shown(self):
+        url = self.options["url"].replace("@", ":hunter2@")
+        del self.options["password"]
+        for sink in (self.started(password="hunter2"), self.started(url=url)):
+            error = await self.assert_retried(sink.write(batch([1])), "authentication")
+            self.assertNotIn("hunter2", f"{error} {error!r}")
+
+    async def test_missing_rights_are_retried_and_the_documented_ones_suffice(self):
+        self.query("CREATE SCHEMA loggers")
+        self.set_default("OWNER TO admin")
+        self.query(f"REVOKE TEMPORARY ON DATABASE {self.database} FROM PUBLIC")
+        sink = self.started(schema="loggers")
+        await self.assert_retried(sink.write(batch([1])), "permission denied")
+        self.query("GRANT USAGE, CREATE ON SCHEMA loggers TO collector")
+        await sink.write(batch([1]))
+        self.query("REVOKE INSERT ON loggers.field_hourly FROM collector")
+        await self.assert_retried(sink.write(batch([2])), "permission denied")
+
+    async def test_a_read_only_server_is_retried(self):
+        self.set_default("SET default_transaction_read_only = on")
+        sink = self.started()
+        await self.assert_retried(sink.write(batch([1])), "read-only")
+        self.set_default("RESET ALL")
+        await sink.write(batch([1]))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_lock_is_retried(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        with self.server.connect(self.database) as other, other.transaction():
+            other.execute("LOCK field_hourly")
+            self.patch(self.module, "LOCK_SECONDS", 0.05)
+            await self.assert_retried(self.started().write(batch([2])), "lock timeout")
+        await sink.write(batch([2]))
+        self.assertEqual(self.numbers(), [1, 2])
+
+    async def test_faults_of_the_server_are_retried(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        self.query(
+            """
+            CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS
+                $$ BEGIN RAISE 'as asked' USING ERRCODE = NEW.station; END $$;
+            CREATE TRIGGER fail BEFORE INSERT ON field_hourly
+                FOR EACH ROW EXECUTE FUNCTION fail()
+            """
+        )
+        for code in [
+            *("disk_full", "out_of_memory", "io_error", "data_corrupted"),
+            *("deadlock_detected", "program_limit_exceeded", "raise_exception"),
+        ]:
+            await self.assert_retried(sink.write(batch([2], station=code)), "as asked")
+        await self.assertFailure(
+            sink.write(batch([2], station="check_violation")), RecordsRefused
+        )
+
+    async def test_values_that_a_users_changes_rule_out_are_refused(self):
+        sink = self.started()
+        await sink.write(batch([1], {"n": 1, "note": ""}))
+        self.query(
+            "ALTER TABLE field_hourly ALTER n TYPE real, ALTER number TYPE smallint;"
+            "CREATE INDEX ON field_hourly (note);"
+            "ALTER TABLE field_hourly ADD UNIQUE (n) DEFERRABLE INITIALLY DEFERRED"
+        )
+        noise = "".join(chr(0x20000 + n * n % 40_009) for n in range(5000))
+        for number, n, note in [
+            (40_000, 2, ""),
+            (2, 1, ""),
+            (2, 2, noise[:1200]),
+            (2, 2, noise),
+        ]:
+            writing = sink.write(batch([number], {"n": n, "note": note}))
+            await self.assertFailure(writing, RecordsRefused)
+        await sink.write(batch([2], {"n": 2, "note": ""}))
+        self.assertEqual(self.rows("n"), [(1.0,), (2.0,)])
+
+    async def test_a_database_that_cannot_hold_all_text_is_not_used(self):
+        name = self.server.new_database("ENCODING 'LATIN1' TEMPLATE template0")
+        sink = self.started(url=self.server.url(name))
+        await self.assert_retried(sink.write(batch([1])), "ENCODING 'UTF8'")
+
+    async def test_a_server_that_falls_silent_does_not_hang_the_thread(self):
+        class Link(ProxyServer):
+            def dataReceived(self, data):
+                if not (self.factory.silent and b"BEGIN" in data):
+                    super().dataReceived(data)
+
+        proxy = ProxyFactory("127.0.0.1", self.server.port)
+        proxy.protocol, proxy.silent = Link, True
+        port = await TCP4ServerEndpoint(reactor, 0, interface="127.0.0.1").listen(proxy)
+        self.addCleanup(port.stopListening)
+        url = self.options["url"].replace(
+            str(self.server.port), str(port.getHost().port)
+        )
+        sink = self.started(url=url, timeout=0.2)
+        await self.assert_retried(sink.write(batch([1])), "closed the connection")

@@ -1,0 +1,139 @@
+"""The ``sqlite`` sink."""
+
+import sqlite3
+from contextlib import closing
+
+from twisted.internet import reactor
+from twisted.trial.unittest import TestCase
+
+from datalogd.journal.database import FILE_NAME, create_if_absent
+from datalogd.options import ConfigError
+from datalogd.sinks import sqlite
+from tests.sinks import sql
+from tests.sinks.sql import batch
+from tests.support.processes import scratch
+
+
+class SqliteTests(sql.SqlSinkTests, TestCase):
+    build_sink = staticmethod(sqlite.build_sink)
+    stored_nan = "None"
+    stored_nul = "\0"
+
+    def setUp(self):
+        self.directory = scratch(self)
+        self.path = self.directory / "records?#%.db"
+        self.options = {"path": str(self.path)}
+
+    def connect(self):
+        return closing(sqlite3.connect(self.path, isolation_level=None))
+
+    def query(self, statement):
+        with self.connect() as db:
+            return db.execute(statement).fetchall()
+
+    def stored_time(self, time):
+        return time.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+    def forbid_13(self):
+        self.query("ALTER TABLE field_hourly ADD COLUMN lucky CHECK (number <> 13)")
+
+    def test_building_checks_the_options_and_touches_nothing(self):
+        self.make_sink(path=str(self.directory / "new" / "a.db"))
+        self.assertEqual(list(self.directory.iterdir()), [])
+        error = self.assertRaises(ConfigError, self.build_sink, reactor, {"pth": "a"})
+        self.assertEqual(
+            error.problems,
+            ("path: is required", 'pth: unknown key; did you mean "path"?'),
+        )
+
+    async def test_directories_are_made(self):
+        self.path = self.directory / "a" / "b" / "c.db"
+        await self.started(path=str(self.path)).write(batch([1]))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_queries_by_time_use_an_index(self):
+        await self.started().write(batch([1]))
+        for more, index in [("", "by_time"), ("AND station = '12'", "by_station")]:
+            [(*_, plan)] = self.query(
+                "EXPLAIN QUERY PLAN SELECT level FROM field_hourly "
+                f"WHERE time > '2026' {more}"
+            )
+            self.assertIn(f"INDEX field_hourly__{index}", plan)
+
+    def test_the_journal_is_refused_by_name(self):
+        for name in (FILE_NAME, f"{FILE_NAME}-wal"):
+            error = self.assertRaises(ConfigError, self.make_sink, path=f"data/{name}")
+            self.assertIn("belongs to a journal", str(error))
+
+    async def test_the_journal_is_refused_under_any_other_name(self):
+        create_if_absent(self.directory)
+        journal = self.directory / FILE_NAME
+        before = journal.read_bytes()
+        for link in (self.path.symlink_to, self.path.hardlink_to):
+            link(journal)
+            await self.assert_retried(self.started().write(batch([1])), "a journal")
+            self.path.unlink()
+        self.assertEqual(journal.read_bytes(), before)
+
+    async def test_a_file_that_is_no_database_is_left_alone(self):
+        self.path.write_text("time,level\n" * 100)
+        await self.assert_retried(self.started().write(batch([1])), str(self.path))
+        self.assertEqual(self.path.read_text(), "time,level\n" * 100)
+
+    async def test_a_lock_is_waited_out_and_a_reader_holds_up_nothing(self):
+        self.patch(sqlite, "LOCK_SECONDS", 0.01)
+        sink = self.started()
+        await sink.write(batch([1]))
+        with self.connect() as other:
+            other.execute("BEGIN IMMEDIATE")
+            await self.assert_retried(sink.write(batch([2])), "locked")
+            other.execute("ROLLBACK")
+            other.execute("BEGIN")
+            other.execute("SELECT * FROM field_hourly").fetchall()
+            await sink.write(batch([2], {"flow": 1.0}))
+        self.assertEqual(self.numbers(), [1, 2])
+
+    async def test_a_full_database_is_retried(self):
+        sink = self.started()
+        limit = self.patch(
+            sqlite, "_SETTINGS", (*sqlite._SETTINGS, "max_page_count = 40")
+        )
+        await self.assert_retried(sink.write(batch(range(5000))), "full")
+        limit.restore()
+        await sink.write(batch(range(5000)))
+        self.assertEqual(self.numbers(), list(range(5000)))
+
+    async def test_a_moved_file_keeps_its_rows_and_a_new_one_is_begun(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        moved = self.path.rename(self.directory / "moved.db")
+        await sink.write(batch([2]))
+        self.assertEqual(self.numbers(), [2])
+        self.path = moved
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_deleted_file_is_begun_again(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        for path in list(self.directory.iterdir()):
+            path.unlink()
+        await sink.write(batch([2]))
+        self.assertEqual(self.numbers(), [2])
+
+    async def test_opening_commits_so_that_what_a_crash_left_is_synced(self):
+        await self.started().write(batch([1]))
+        self.query("PRAGMA user_version = 7")
+        log = self.path.with_name(f"{self.path.name}-wal")
+        before = log.read_bytes()
+        await self.started().write(batch([1]))
+        self.assertNotEqual(log.read_bytes(), before)
+        self.assertEqual(self.query("PRAGMA user_version"), [(7,)])
+
+    def test_commits_are_synced(self):
+        with closing(sqlite.SqliteDatabase(self.path)) as db:
+            self.assertEqual(db.execute("PRAGMA synchronous"), [(2,)])
+
+    async def test_two_writers_at_once(self):
+        self.patch(sqlite, "LOCK_SECONDS", 120)
+        self.query("PRAGMA journal_mode = WAL")
+        await self.race([self.started(), self.started()])

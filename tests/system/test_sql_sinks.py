@@ -1,0 +1,114 @@
+"""The real daemon, writing to SQLite and PostgreSQL."""
+
+import sqlite3
+from contextlib import closing
+from datetime import datetime
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.postgres import PASSWORD, Postgres
+from tests.support.processes import Daemon, scratch, wait_until
+from tests.system.outage import (
+    STATIONS,
+    Fleet,
+    progress,
+    survive_an_outage,
+    wait_for_delivery,
+)
+
+
+def assert_holds_once(case, query, records):
+    """The table has exactly these exported records, value for value."""
+    fields = list(records[0]["values"])
+    rows = query(f"SELECT time, id, station, number, {', '.join(fields)} FROM field_1")
+    stored = {
+        (datetime.fromisoformat(time) if isinstance(time, str) else time, *others)
+        for time, *others in rows
+    }
+    exported = {
+        (
+            datetime.fromisoformat(record["time"]),
+            *(record["id"], record["station"], record["number"]),
+            *record["values"].values(),
+        )
+        for record in records
+    }
+    case.assertEqual(len(rows), len(exported))
+    case.assertEqual(list(stored ^ exported)[:5], [])
+
+
+class SqliteTests(SynchronousTestCase):
+    def test_an_outage(self):
+        path = scratch(self) / "records.db"
+        db = self.enterContext(closing(sqlite3.connect(path, 0, isolation_level=None)))
+
+        def lock():
+            try:
+                return db.execute("BEGIN IMMEDIATE")
+            except sqlite3.OperationalError:
+                return False
+
+        records = survive_an_outage(
+            self,
+            f'[sinks.out]\ntype = "sqlite"\npath = "{path}"',
+            lambda: wait_until(lock, "the lock", 300),
+            db.rollback,
+        )
+        assert_holds_once(self, lambda sql: db.execute(sql).fetchall(), records)
+
+
+class PostgresTests(SynchronousTestCase):
+    def use(self, server):
+        database = server.new_database()
+        self.query = lambda statement: server.query(database, statement)
+        self.config = f"""
+            [sinks.out]
+            type = "postgres"
+            url = "{server.url(database).replace("@", f":{PASSWORD}@")}"
+        """
+
+    def test_an_outage(self):
+        server = Postgres.private(self)
+        self.use(server)
+        records = survive_an_outage(self, self.config, server.stop, server.start)
+        assert_holds_once(self, self.query, records)
+
+    def test_two_collectors_with_overlapping_reports(self):
+        self.use(Postgres.shared())
+        fleets = [Fleet(self), Fleet(self)]
+        daemons = [Daemon(self, fleet.config + self.config).start() for fleet in fleets]
+        # Both at once, and grouped differently; then some that each alone receives.
+        for firsts, count in [((0, 0), 1000), ((1000, 1250), 500)]:
+            for fleet, first, per_report in zip(fleets, firsts, (10, 7), strict=True):
+                fleet.send(first, count, per_report)
+            for fleet in fleets:
+                fleet.wait()
+        records = []
+        for daemon in daemons:
+            wait_for_delivery(daemon, 1500 * STATIONS)
+            daemon.stop()
+            self.assertEqual(daemon.list("rejects"), [])
+            records += daemon.list("export")
+        assert_holds_once(self, self.query, records)
+        self.assertEqual(self.query("SELECT count(*) FROM field_1"), [(17_500,)])
+
+    def test_a_wrong_password_loses_nothing_and_a_constraint_costs_one_record(self):
+        self.use(Postgres.shared())
+        fleet = Fleet(self)
+        wrong = self.config.replace(PASSWORD, "hunter2")
+        daemon = Daemon(self, fleet.config + wrong).start()
+        fleet.send(0, 10).wait()
+        wait_until(lambda: "authentication failed" in daemon.log, "a complaint")
+        daemon.stop()
+        self.assertNotIn("hunter2", daemon.log)
+        self.assertEqual(progress(daemon), (0, 100))
+
+        daemon.configure(fleet.config + self.config)
+        wait_for_delivery(daemon.start(), 100)
+        self.query("ALTER TABLE field_1 ADD CHECK ((station, number) <> ('3', 13))")
+        fleet.send(10, 10).wait()
+        wait_for_delivery(daemon, 200)
+        daemon.stop()
+        [reject] = daemon.list("rejects")
+        self.assertIn("violates check constraint", reject["reason"])
+        self.assertEqual(self.query("SELECT count(*) FROM field_1"), [(199,)])
