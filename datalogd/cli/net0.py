@@ -1,0 +1,317 @@
+"""``datalogd net0``."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from datalogd.awaiting import wait_for
+from datalogd.cli.arguments import CommandError, add_verb, duration, whole_number
+from datalogd.cli.running import run_reactor
+from datalogd.config import load_config
+from datalogd.interfaces import IRecordSink
+from datalogd.links.endpoints import client_endpoint
+from datalogd.logs import describe, printable
+from datalogd.options import ConfigError, Options, suggestion
+from datalogd.protocols.net0 import (
+    ExchangeFailed,
+    Layout,
+    Message,
+    NET0Factory,
+    NET0Options,
+    NET0Protocol,
+    Variable,
+    wire,
+)
+from datalogd.protocols.net0.layouts import RANGES
+from datalogd.protocols.net0.options import MOST_RETRIES
+from datalogd.protocols.zones import Zones
+from datalogd.records import Batch, Record, Value
+from datalogd.text.jsonl import json_line, json_record
+from datalogd.times import format_time
+
+_SEND = """
+datalogd net0 send --config datalogd.toml --message boiler temp=70 state=1
+datalogd net0 send --connect serial:/dev/ttyUSB0 --field temp:integer 258
+"""
+_REQUEST = """
+datalogd net0 request --config datalogd.toml --message boiler
+datalogd net0 request --connect tcp:127.0.0.1:4001 --address 1 --to 2 --message 5
+"""
+EXAMPLE = _SEND.rstrip() + _REQUEST
+
+CLOSE_SECONDS = 10.0
+
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_FORMS = {"boolean": "true or false", "date": "a time such as 2026-01-05T09:30"}
+_FORMS |= dict.fromkeys(RANGES, "a whole number")
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the sub-commands."""
+    verbs = parser.add_subparsers(metavar="ACTION", required=True)
+    send = add_verb(verbs, "send", "send values, and wait for the ACK", _SEND)
+    request = add_verb(verbs, "request", "ask for values, and print them", _REQUEST)
+    for verb, action in [(send, _send), (request, _request)]:
+        add = verb.add_argument
+        add(
+            "--connect",
+            metavar="ENDPOINT",
+            help="such as serial:PATH or tcp:HOST:PORT (default: the source's)",
+        )
+        add_message(verb)
+        add(
+            "--address",
+            type=whole_number(0, wire.HIGHEST_STATION),
+            metavar="N",
+            help="our number on a network (default: the source's, or point to point)",
+        )
+        add(
+            "--to",
+            type=whole_number(1, wire.BROADCAST),
+            default=wire.POINT_TO_POINT,
+            metavar="N",
+            help="the station's number on a network; 254 sends to all",
+        )
+        add("--timeout", type=duration, help="time to wait for each try (default: 1s)")
+        add(
+            "--retries",
+            type=whole_number(0, MOST_RETRIES),
+            metavar="N",
+            help="tries after the first (default: 2)",
+        )
+        verb.set_defaults(run=action)
+    send.add_argument("--no-ack", action="store_true", help="do not ask for an ACK")
+    send.add_argument(
+        "values",
+        nargs="*",
+        metavar="VALUE",
+        help="in order, or as NAME=VALUE; for a message without fields, hex",
+    )
+    request.add_argument(
+        "--format", choices=("text", "jsonl"), default="text", help="(default: text)"
+    )
+
+
+def add_message(parser: ArgumentParser) -> None:
+    """Add the arguments for `source_from` and `message_from`."""
+    add = parser.add_argument
+    add("--config", type=Path, metavar="FILE", help="take settings from this file")
+    add("--source", metavar="NAME", help="its NET0 source, if it has several")
+    add(
+        "--message",
+        metavar="NCO",
+        help="a number or a configured name (default: the only one configured, or 0)",
+    )
+    add(
+        "--field",
+        type=_variable,
+        action="append",
+        metavar="NAME:TYPE[:LENGTH]",
+        help="the message's next field, in place of the configured ones",
+    )
+
+
+def source_from(arguments: Namespace) -> tuple[str, Options]:
+    """The name and the table of the NET0 source that the arguments point to."""
+    config = load_config(arguments.config)
+    sources = {
+        name: table
+        for name, table in config.options.tables("sources").items()
+        if table.get("protocol") == "net0"
+    }
+    name = arguments.source
+    if not sources:
+        place = f"{config.path} has no NET0 source" if config.path else "no station"
+        raise CommandError(f"{place}; give --connect, or --config with a NET0 source")
+    if name is None and len(sources) > 1:
+        raise CommandError(f"choose a --source from {', '.join(sources)}")
+    if name is not None and name not in sources:
+        raise CommandError(f"no NET0 source is {name!r}{suggestion(name, sources)}")
+    name = next(iter(sources)) if name is None else name
+    return name, sources[name]
+
+
+def message_from(arguments: Namespace, source: Options) -> tuple[int, NET0Options]:
+    """The NCO that the arguments ask for, and options with that message alone."""
+    options = NET0Options.from_config(source)
+    if problems := source.problems():
+        raise ConfigError(*problems)
+    source.table("messages").check()
+    names = {options.table(nco): nco for nco in options.messages}
+    wanted = arguments.message
+    if wanted is None and len(names) > 1:
+        raise CommandError(f"choose a --message from {', '.join(names)}")
+    if wanted is None:
+        nco = next(iter(options.messages), 0)
+    elif wanted in names:
+        nco = names[wanted]
+    elif re.fullmatch("[0-9]{1,3}", wanted) and int(wanted) <= 255:
+        nco = int(wanted)
+    else:
+        raise CommandError(
+            f"{wanted!r} is neither an NCO from 0 to 255 nor the name of a message"
+            + suggestion(wanted, names)
+        )
+    try:
+        layout = Layout(arguments.field) if arguments.field else options.layout(nco)
+    except ValueError as error:
+        raise CommandError(f"--field: {error}") from None
+    return nco, replace(options, messages={nco: Message(options.table(nco), layout)})
+
+
+def shown(value: Value) -> str:
+    """A value as `send` would take it."""
+    if isinstance(value, datetime):
+        return format_time(value)
+    return str(value).lower() if isinstance(value, bool) else printable(str(value))
+
+
+def _send(arguments: Namespace) -> int:
+    async def send(link: NET0Protocol, nco: int) -> None:
+        values = _values(link.factory.options.layout(nco), arguments.values)
+        await link.send_values(
+            nco, values, station=arguments.to, acknowledge=not arguments.no_ack
+        )
+
+    return run_reactor(partial(_call, arguments, send))
+
+
+def _request(arguments: Namespace) -> int:
+    async def request(link: NET0Protocol, nco: int) -> None:
+        values = await link.request_values(nco, station=arguments.to)
+        factory = link.factory
+        fields, now = factory.options.layout(nco).fields, factory.now()
+        if arguments.format == "jsonl":
+            table = factory.options.table(nco)
+            record = Record(None, now, tuple(values.values()), None, now)
+            stream = factory.stream(str(arguments.to), table, fields)
+            print(json_line(json_record(stream, record)))
+            return
+        for name, _, unit in fields:
+            print(
+                printable(f"{name} = {shown(values[name])}" + f" {unit}" * bool(unit))
+            )
+
+    return run_reactor(partial(_call, arguments, request))
+
+
+async def _call(
+    arguments: Namespace,
+    action: Callable[[NET0Protocol, int], Awaitable[None]],
+    reactor: Any,
+) -> None:
+    configured = arguments.config or arguments.source or not arguments.connect
+    name, source = source_from(arguments) if configured else ("net0", Options())
+    zones = Zones.from_config(source)
+    nco, options = message_from(arguments, source)
+    given = {key: getattr(arguments, key) for key in ("address", "timeout", "retries")}
+    options = replace(options, **{k: v for k, v in given.items() if v is not None})
+    if bool(options.address) != bool(arguments.to):
+        raise CommandError("on a network, both --address and --to are needed")
+    factory = NET0Factory(_NoSink(), options, source=name, zones=zones, reactor=reactor)
+    factory.protocol = _Caller
+    link = await _connect(arguments, source, factory)
+    try:
+        await action(link, nco)
+    except (ExchangeFailed, ValueError) as error:
+        raise CommandError(f"message {nco}: {error}") from None
+    finally:
+        link.close()
+        closed = await wait_for(reactor, CLOSE_SECONDS, link.closed)
+    if not closed:
+        raise CommandError("the link is stuck, so the frame may not have been sent")
+
+
+async def _connect(
+    arguments: Namespace, source: Options, factory: NET0Factory
+) -> "_Caller":
+    description, directory = arguments.connect, Path()
+    if description is None:
+        ports = [each for each in source.strings("listen", ()) if "serial:" in each]
+        links = [*source.strings("connect", ()), *ports]
+        if len(links) != 1:
+            raise CommandError("the source has no single link to open; give --connect")
+        description, directory = links[0], source.directory
+    try:
+        endpoint = client_endpoint(factory.reactor, description, directory)
+        link: Any = await endpoint.connect(factory)
+    except CancelledError:
+        raise
+    except Exception as error:
+        raise CommandError(f"{description}: {describe(error)}") from None
+    assert isinstance(link, _Caller)
+    return link
+
+
+class _Caller(NET0Protocol):
+    """Answers nothing. An ACK from here would make a station forget its values."""
+
+    def __init__(self, factory: NET0Factory) -> None:
+        super().__init__(factory)
+        self.closed: Deferred[None] = Deferred()
+
+    def frame_received(self, frame: wire.Frame) -> None:
+        pass
+
+    def frame_overheard(self, frame: wire.Frame) -> None:
+        pass
+
+    def damage_received(self, damage: wire.Damaged) -> None:
+        super().damage_received(damage._replace(header=None))
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self.closed.callback(None)
+
+
+@implementer(IRecordSink)
+class _NoSink:
+    def write(self, batch: Batch) -> None:
+        raise OSError("this command stores nothing")
+
+
+def _variable(text: str) -> Variable:
+    parts = re.fullmatch(r"([^:]*):([^:]*)(?::([0-9]{1,9}))?", text)
+    if parts is None:
+        raise ArgumentTypeError(f"must be like temp:integer or tag:string:8: {text!r}")
+    try:
+        return Variable(parts[1], parts[2].lower(), int(parts[3]) if parts[3] else None)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def _values(layout: Layout, words: list[str]) -> list[Value]:
+    if not layout.variables:
+        return [" ".join(words).removeprefix("data=")]
+    names = [each.name for each in layout.variables]
+    named = dict(word.split("=", 1) for word in words if "=" in word)
+    by_name = bool(named.keys() & names)
+    if len(words) != len(names) or (by_name and set(named) != set(names)):
+        raise ValueError(f"give one value for each of {', '.join(names)}")
+    texts = [named[name] for name in names] if by_name else words
+    return list(map(_value, layout.variables, texts))
+
+
+def _value(variable: Variable, text: str) -> Value:
+    kind = variable.type
+    try:
+        if kind == "boolean":
+            return _BOOLEANS[text.lower()]
+        if kind == "date":
+            return datetime.fromisoformat(text)
+        if kind in RANGES:
+            return int(text, 16 if text.lower().startswith("0x") else 10)
+        return text if kind == "string" else float(text)
+    except (KeyError, ValueError):
+        form = _FORMS.get(kind, "a number")
+        raise ValueError(f"{variable.name} must be {form}, not {text!r}") from None

@@ -1,0 +1,76 @@
+"""NET0 frames, field by field, for ``datalogd decode``."""
+
+from collections.abc import Iterator
+
+from datalogd.protocols.explanation import Explanation
+from datalogd.protocols.net0.wire import (
+    ACKNOWLEDGE,
+    BROADCAST,
+    NETWORK,
+    REQUEST,
+    RESPONSE,
+    Answer,
+    Damaged,
+    Event,
+    Frame,
+    Parser,
+)
+
+_BITS = {
+    ACKNOWLEDGE: "acknowledgement required",
+    REQUEST: "request",
+    RESPONSE: "response",
+    NETWORK: "network",
+}
+
+
+def explain(capture: bytes, network: bool = False) -> Iterator[Explanation]:
+    """Explain every byte of a capture. On a `network`, frames have DST and SRC."""
+    parser = Parser(network)
+    start = 0
+    for event, end in parser.scan(capture):
+        yield _event(start, capture[start:end], event, network)
+        start = end
+    for event in parser.end():
+        yield _event(start, capture[start:], event, network)
+
+
+def _event(offset: int, data: bytes, event: Event, network: bool) -> Explanation:
+    if isinstance(event, Answer):
+        return Explanation(offset, data, event.name)
+    if isinstance(event, Damaged):
+        details = list(_header(event.header, network)) if event.header else []
+        return Explanation(offset, data, "damaged frame", details, event.reason)
+    if not isinstance(event, Frame):
+        return Explanation(offset, data, "not a frame", problem="there is no STX (02H)")
+    details = list(_header(event, network))
+    details += [("data", event.data.hex(" ") or "none")]
+    details += [("SUM", f"{event.checksum:02X}H"), ("answer due", _answer_due(event))]
+    if not network and _seems_networked(event):
+        details += [("note", "this may be a frame with DST and SRC; try --network")]
+    kind = "request" if event.is_request else "values"
+    return Explanation(offset, data, "response" if event.is_response else kind, details)
+
+
+def _header(frame: Frame, network: bool) -> Iterator[tuple[str, str]]:
+    if network:
+        to_all = " (broadcast)" * (frame.destination == BROADCAST)
+        yield "DST", f"{frame.destination}{to_all}"
+        yield "SRC", str(frame.source)
+    meanings = [meaning for bit, meaning in _BITS.items() if frame.command & bit]
+    if unknown := frame.command & ~sum(_BITS):
+        meanings.append(f"unknown bits {unknown:02X}H")
+    yield "CMD", f"{frame.command:02X}H ({', '.join(meanings) or 'no bits set'})"
+    yield "NCO", str(frame.nco)
+
+
+def _answer_due(frame: Frame) -> str:
+    if not frame.wants_answer:
+        return "none"
+    return "a response" if frame.is_request else "ACK"
+
+
+def _seems_networked(frame: Frame) -> bool:
+    """Whether CMD looks like an address, and the first byte of data like CMD."""
+    odd = frame.command & ~(ACKNOWLEDGE | REQUEST | RESPONSE)
+    return bool(odd) and len(frame.data) > 1 and frame.data[0] & 0x1F == NETWORK

@@ -1,0 +1,122 @@
+"""What every party to a NET0 line does. The protocol has no client or server."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.interfaces import IDatagramTransport
+from datalogd.protocols.link import LinkProtocol, Slot
+from datalogd.protocols.net0.exchanges import Exchanges
+from datalogd.protocols.net0.wire import (
+    BROADCAST,
+    NAK,
+    POINT_TO_POINT,
+    Answer,
+    Damaged,
+    Event,
+    Frame,
+    Parser,
+)
+
+
+class Peer(LinkProtocol):
+    """Reads frames, picks out its own, refuses damaged ones, and begins exchanges."""
+
+    def __init__(
+        self, reactor: Any, address: int, timeout: float, counters: Counter[str]
+    ) -> None:
+        super().__init__()
+        self.exchanges = Exchanges(self, reactor, timeout, counters)
+        self._address = address
+        self._counters = counters
+        self._parser = Parser(network=address != POINT_TO_POINT)
+        self._reading = False
+
+    def frame_received(self, frame: Frame) -> None:
+        """Take a good frame that is addressed to us, or to all."""
+        raise NotImplementedError
+
+    def frame_overheard(self, frame: Frame) -> None:
+        """Note a good frame that is addressed to another station."""
+        self._counters["frames_for_others"] += 1
+
+    def damage_received(self, damage: Damaged) -> None:
+        """Send a NAK, if the frame seems to be ours and to ask for one."""
+        self._counters["damaged_frames"] += 1
+        header = damage.header
+        ours = header and header.destination == self._address and header.wants_nak
+        if ours and not self.overloaded:
+            self.send(NAK)
+
+    def dataReceived(self, data: bytes) -> None:
+        events = self._parser.feed(data)
+        if IDatagramTransport.providedBy(self.transport):
+            events += self._parser.end()
+        self._handle(events)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self.exchanges.close()
+        self._handle(self._parser.end())
+
+    def reply(self, slot: Slot, data: bytes) -> None:
+        super().reply(slot, data)
+        self.exchanges.advance()
+
+    def resumeProducing(self) -> None:
+        super().resumeProducing()
+        self.exchanges.advance()
+
+    @property
+    def busy(self) -> bool:
+        """Whether a frame is arriving or waits for our answer, or output is stuck."""
+        arriving = self._reading or self._parser.waiting
+        return arriving or self.owes_replies or self._congested
+
+    def transmit(self, frame: Frame) -> bool:
+        """Put a frame of an exchange on the line."""
+        return self.write(frame.encode())
+
+    def write(self, data: bytes) -> bool:
+        """Send now or never. In a queue, a frame would outlive its time-out."""
+        if not self.connected or self._congested:
+            return False
+        self.transport.write(data)
+        return True
+
+    def timed_out(self) -> None:
+        """Noise that looks like an STX must not hide the next answer as well."""
+        self._handle(self._parser.skip_false_start())
+
+    def _handle(self, events: Iterable[Event]) -> None:
+        # No exchange begins in here: what was read with its start cannot answer it.
+        self._reading = True
+        try:
+            for event in events:
+                if isinstance(event, Frame):
+                    self._sort(event)
+                elif isinstance(event, Answer):
+                    self.exchanges.answered(event)
+                elif isinstance(event, Damaged):
+                    if event.header and event.header.destination != self._address:
+                        self.exchanges.overheard(event.header)
+                    self.damage_received(event)
+                else:
+                    self._counters["noise_bytes"] += event.size
+        finally:
+            self._reading = False
+        self.exchanges.advance()
+
+    def _sort(self, frame: Frame) -> None:
+        if frame.source == self._address != POINT_TO_POINT:
+            self._counters["echoed_frames"] += 1
+        elif frame.destination in (self._address, BROADCAST):
+            self.frame_received(frame)
+            if frame.is_response:
+                self.exchanges.responded(frame)
+        else:
+            self.exchanges.overheard(frame)
+            self.frame_overheard(frame)

@@ -1,0 +1,135 @@
+"""Asking stations for their values at intervals."""
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall
+from twisted.python.failure import Failure
+
+from datalogd.logs import describe
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.net0.options import NET0Options, Poll
+from datalogd.protocols.net0.wire import POINT_TO_POINT
+
+LONGEST_REST = 30.0
+"""Seconds for which a failing poll is left out, unless its interval is longer."""
+
+_MOST_NAMED = 3
+
+
+class Poller:
+    """Makes every poll on one link.
+
+    A poll that fails loses its retries and is made ever less often, since each
+    try keeps the line from the others for a whole time-out.
+    """
+
+    def __init__(
+        self,
+        health: "PollHealth",
+        reactor: Any,
+        options: NET0Options,
+        request: Callable[[int, int, int], Deferred[Any]],
+    ) -> None:
+        self._health = health
+        self._reactor = reactor
+        self._options = options
+        self._request = request
+        self._timers: dict[Poll, IDelayedCall] = {}
+        self._rests: dict[Poll, float] = {}
+        self._running = False
+
+    def start(self) -> None:
+        """Make each poll now, and then at its interval."""
+        self._running = True
+        for poll in self._options.polls:
+            self._poll(poll, self._reactor.seconds())
+
+    def stop(self) -> None:
+        """Make no more polls."""
+        self._running = False
+        for timer in self._timers.values():
+            timer.cancel()
+        self._timers.clear()
+        self._health.forget(self)
+
+    def _poll(self, poll: Poll, due: float) -> None:
+        self._timers.pop(poll, None)
+        retries = 0 if poll in self._rests else self._options.retries
+        self._request(poll.nco, poll.station, retries).addBoth(self._ended, poll, due)
+
+    def _ended(self, outcome: object, poll: Poll, due: float) -> None:
+        if not self._running:
+            return
+        now = self._reactor.seconds()
+        # Keep to the beat, and leave out the polls that there was no time for.
+        delay = poll.interval - max(now - due, 0) % poll.interval
+        if isinstance(outcome, Failure):
+            rest = self._rests.get(poll, self._options.timeout)
+            self._rests[poll] = min(2 * rest, LONGEST_REST)
+            delay = max(delay, self._rests[poll])
+            self._health.failed(self, poll, describe(outcome.value or Exception()))
+        else:
+            self._rests.pop(poll, None)
+            self._health.answered(self, poll)
+        self._timers[poll] = self._reactor.callLater(
+            delay, self._poll, poll, now + delay
+        )
+
+
+class PollHealth:
+    """Keeps a factory's `problem` up to date with the polls of all its links.
+
+    A station is on one link only, so a poll is in trouble when none answers it.
+    """
+
+    def __init__(self, factory: RecordFactory) -> None:
+        self._factory = factory
+        self._answering: dict[Poll, set[Poller]] = {}
+        self._failing: dict[Poll, str] = {}
+
+    def answered(self, poller: Poller, poll: Poll) -> None:
+        """Note a poll that brought values."""
+        self._factory.counters["polls"] += 1
+        self._answering.setdefault(poll, set()).add(poller)
+        if self._failing.pop(poll, None) is not None:
+            self._factory.log.info(
+                "{source}: {poll} works again",
+                key=poll,
+                source=self._factory.source,
+                poll=_name(poll),
+            )
+            self._show()
+
+    def failed(self, poller: Poller, poll: Poll, reason: str) -> None:
+        """Note a poll that did not."""
+        self._factory.counters.update(("polls", "failed_polls"))
+        answering = self._answering.get(poll, set())
+        answering.discard(poller)
+        if answering or poll in self._failing:
+            return
+        self._failing[poll] = f"{_name(poll)} fails: {reason}"
+        self._factory.log.warn(
+            "{source}: {problem}",
+            key=poll,
+            source=self._factory.source,
+            problem=self._failing[poll],
+        )
+        self._show()
+
+    def forget(self, poller: Poller) -> None:
+        """Note the end of a link. A poll that was failing is so until it works."""
+        for pollers in self._answering.values():
+            pollers.discard(poller)
+
+    def _show(self) -> None:
+        problems = list(self._failing.values())
+        if len(problems) > _MOST_NAMED:
+            problems[_MOST_NAMED:] = [f"and {len(problems) - _MOST_NAMED} more"]
+        self._factory.problem = "; ".join(problems) or None
+
+
+def _name(poll: Poll) -> str:
+    whom = "" if poll.station == POINT_TO_POINT else f" station {poll.station}"
+    return f"polling{whom} for message {poll.nco}"

@@ -1,0 +1,308 @@
+"""The collector's side: store values, answer as Note 4 says, poll and send."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from twisted.internet.defer import Deferred, execute, maybeDeferred
+from twisted.internet.interfaces import IAddress
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.cache import BoundedCache
+from datalogd.interfaces import IRecordSink
+from datalogd.logs import describe
+from datalogd.options import Options
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.link import MOST_REPLIES, Slot
+from datalogd.protocols.net0.exchanges import ExchangeFailed
+from datalogd.protocols.net0.intake import Intake
+from datalogd.protocols.net0.layouts import Misfit, Values
+from datalogd.protocols.net0.options import NET0Options
+from datalogd.protocols.net0.peer import Peer
+from datalogd.protocols.net0.polling import Poller, PollHealth
+from datalogd.protocols.net0.wire import (
+    ACK,
+    ACKNOWLEDGE,
+    BROADCAST,
+    NAK,
+    POINT_TO_POINT,
+    REQUEST,
+    Damaged,
+    Frame,
+    make_frame,
+)
+from datalogd.protocols.zones import Zones
+from datalogd.records import Record, Stream, Value
+from datalogd.times import from_micros
+
+MOST_REQUESTS_A_READ = 256
+"""A request is tiny and its response may not be, so a burst of them is cut off."""
+BEHIND = 2000
+"""With this many records unwritten, a link that can be made to wait is."""
+
+
+class NET0Protocol(Peer):
+    """One link: to a single station, or to a line that many share."""
+
+    def __init__(self, factory: "NET0Factory") -> None:
+        options = factory.options
+        super().__init__(
+            factory.reactor, options.address, options.timeout, factory.counters
+        )
+        self.factory: NET0Factory = factory
+        self._poller = Poller(factory.health, factory.reactor, options, self._request)
+        self._responding: set[Deferred[Any]] = set()
+        self._requests = 0
+
+    def send_values(
+        self,
+        nco: int,
+        values: Values,
+        *,
+        station: int = POINT_TO_POINT,
+        acknowledge: bool = True,
+    ) -> Deferred[None]:
+        """Send values, in order or by name, and fire when they are acknowledged.
+
+        Station 254 is all of them, and never acknowledges. Fails with
+        `ExchangeFailed`, or with ``ValueError`` if nothing could be sent.
+        """
+        command = ACKNOWLEDGE if acknowledge and station != BROADCAST else 0
+        retries = self.factory.options.retries
+        sent = self._exchange(command, nco, values, station, retries)
+        return sent.addCallback(lambda _: None)
+
+    def request_values(
+        self, nco: int, *, station: int = POINT_TO_POINT
+    ) -> Deferred[dict[str, Value]]:
+        """Ask for values, and fire with them by name. They are stored as well.
+
+        Fails as `send_values` does.
+        """
+        return self._request(nco, station, self.factory.options.retries)
+
+    def connectionMade(self) -> None:
+        self.factory.links.append(self)
+        self._poller.start()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._poller.stop()
+        if self in self.factory.links:
+            self.factory.links.remove(self)
+        super().connectionLost(reason)
+        for response in list(self._responding):
+            response.cancel()
+
+    def dataReceived(self, data: bytes) -> None:
+        self._requests = 0
+        super().dataReceived(data)
+        intake = self.factory.intake
+        intake.flush()
+        if intake.writing >= BEHIND and self._can_pause:
+            # Owing that many replies stops the reading, though none will be sent.
+            slots = [self.reserve_reply() for _ in range(MOST_REPLIES)]
+            intake.idle().addCallback(self._give_up, slots)
+
+    def frame_received(self, frame: Frame) -> None:
+        self._requests += frame.is_request
+        if frame.wants_answer and (
+            self.overloaded
+            or (frame.is_request and self._requests > MOST_REQUESTS_A_READ)
+        ):
+            self._counters["ignored_while_busy"] += 1
+        elif frame.data or not (frame.is_request or frame.is_response):
+            self._take_values(frame)
+        elif frame.wants_answer:
+            self._respond(self.reserve_reply(), frame)
+
+    def frame_overheard(self, frame: Frame) -> None:
+        super().frame_overheard(frame)
+        self.factory.log.info(
+            "{source}: station {station} is calling station {destination}; if that "
+            "means this collector, set `address = {destination}`",
+            key=frame.destination,
+            source=self.factory.source,
+            station=frame.source,
+            destination=frame.destination,
+        )
+
+    def damage_received(self, damage: Damaged) -> None:
+        super().damage_received(damage)
+        self.factory.log.warn(
+            "{source}: a frame was received wrong: {reason}",
+            source=self.factory.source,
+            reason=damage.reason,
+        )
+
+    def _give_up(self, _: object, slots: list[Slot]) -> None:
+        for slot in slots:
+            self.reply(slot, b"")
+
+    def _take_values(self, frame: Frame) -> None:
+        factory = self.factory
+        try:
+            stream, record = factory.record(frame.source, frame.nco, frame.data)
+        except Misfit as error:
+            self._reject(frame, str(error))
+            return
+        factory.latest[frame.nco] = frame.data
+        if not frame.wants_answer:
+            factory.intake.add(stream, record)
+            return
+        answer = (self.reserve_reply(), frame)
+        factory.intake.store(stream, record).addCallbacks(
+            self._stored, self._not_stored, answer, errbackArgs=answer
+        )
+
+    def _stored(self, _: object, slot: Slot, frame: Frame) -> None:
+        if frame.is_request:
+            self._respond(slot, frame)
+        else:
+            self.reply(slot, ACK)
+
+    def _not_stored(self, failure: Failure, slot: Slot, frame: Frame) -> None:
+        self.factory.store_failed(failure)
+        self.reply(slot, NAK if frame.wants_nak else b"")
+
+    def _reject(self, frame: Frame, reason: str) -> None:
+        factory = self.factory
+        only_copy = not (frame.wants_nak or frame.wants_answer)
+        slot = self.reserve_reply() if frame.wants_nak and not self.overloaded else None
+
+        def not_kept(failure: Failure) -> None:
+            factory.store_failed(failure)
+            if only_copy:
+                factory.counters["dropped_records"] += 1
+
+        kept = factory.reject(
+            frame.encode(),
+            f"message {frame.nco}: {reason}",
+            station=str(frame.source),
+            table=factory.options.table(frame.nco),
+            acknowledged=only_copy,
+        ).addErrback(not_kept)
+        if slot is not None:
+            kept.addCallback(lambda _: self.reply(slot, NAK))
+
+    def _respond(self, slot: Slot, request: Frame) -> None:
+        def failed(failure: Failure) -> bytes:
+            if self.connected:
+                self._counters["failed_responses"] += 1
+                self.factory.log.warn(
+                    "{source}: cannot respond with message {nco}: {error}",
+                    key=request.nco,
+                    source=self.factory.source,
+                    nco=request.nco,
+                    error=describe(failure.value or Exception()),
+                )
+            return NAK if request.wants_nak else b""
+
+        def ready(data: bytes) -> None:
+            self._responding.discard(response)
+            self.reply(slot, data)
+
+        if not self.connected:
+            return
+        response = self.factory.response_to(request)
+        self._responding.add(response)
+        response.addErrback(failed).addCallback(ready)
+
+    def _request(
+        self, nco: int, station: int, retries: int
+    ) -> Deferred[dict[str, Value]]:
+        def named(data: bytes) -> dict[str, Value]:
+            if not data:
+                raise ExchangeFailed("the response has no data")
+            try:
+                stream, record = self.factory.record(station, nco, data)
+            except Misfit as error:
+                raise ExchangeFailed(f"the response does not fit: {error}") from None
+            names = (field.name for field in stream.fields)
+            return dict(zip(names, record.values, strict=True))
+
+        return self._exchange(REQUEST, nco, b"", station, retries).addCallback(named)
+
+    def _exchange(
+        self, command: int, nco: int, values: Values, station: int, retries: int
+    ) -> Deferred[bytes]:
+        def frame() -> Frame:
+            data = self.factory.encode(station, nco, values)
+            return make_frame(command, nco, data, station, self._address)
+
+        return execute(frame).addCallback(self.exchanges.begin, retries)
+
+
+class NET0Factory(RecordFactory):
+    """Exchanges values with NET0 stations, on any endpoint."""
+
+    protocol = NET0Protocol
+    protocol_name = "net0"
+
+    def __init__(
+        self,
+        sink: IRecordSink,
+        options: NET0Options | None = None,
+        *,
+        source: str | None = None,
+        zones: Zones | None = None,
+        reactor: Any = None,
+    ) -> None:
+        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        self.options = options or NET0Options()
+        self.links: list[NET0Protocol] = []
+        """The links that are open, oldest first."""
+        self.latest: dict[int, bytes] = {}
+        """The last data that fitted each NCO, from whichever station."""
+        self.intake = Intake(self)
+        self.health = PollHealth(self)
+        self._streams: BoundedCache[tuple[int, int], Stream] = BoundedCache(10_000)
+        if polls := self.options.polls:
+            # Polls bring answers, so a dead link can be told sooner than otherwise.
+            self.silence = max(60, 4 * min(poll.interval for poll in polls))
+
+    def buildProtocol(self, addr: IAddress | None) -> Any:
+        return self.protocol(self)
+
+    def drain(self) -> Deferred[None]:
+        return self.intake.drain()
+
+    def record(self, station: int, nco: int, data: bytes) -> tuple[Stream, Record]:
+        """The record in a frame's data, as of now. Raises `Misfit`."""
+        layout, now = self.options.layout(nco), self.now_micros()
+        stream = self._streams.get((station, nco)) or self._streams.put(
+            (station, nco),
+            self.stream(str(station), self.options.table(nco), layout.fields),
+        )
+        values = layout.decode(
+            data, lambda clock: self.local_times.offset_near(stream.station, clock, now)
+        )
+        time = from_micros(now)
+        return stream, Record(None, time, values, utc_offset=None, received=time)
+
+    def encode(self, station: int, nco: int, values: Values) -> bytes:
+        """The data that brings values to a station. Raises `Misfit`."""
+        return self.options.layout(nco).encode(values, self.zones.of(str(station)))
+
+    def response_to(self, request: Frame) -> Deferred[bytes]:
+        """The frame that answers a request. With no values to give, it is empty."""
+
+        def encode(values: Values | None) -> bytes:
+            if values is None:
+                values = self.latest.get(request.nco, b"")
+            data = self.encode(request.source, request.nco, values)
+            return request.response(data).encode()
+
+        ask: Any = self.options.on_request or (lambda station, nco: None)
+        values: Deferred[Any] = maybeDeferred(ask, request.source, request.nco)
+        values.addTimeout(self.options.timeout, self.reactor)
+        return values.addCallback(encode)
+
+
+def build_factory(
+    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+) -> NET0Factory:
+    """The `IWireFormat` plugin's way in."""
+    table = Options.of(options)
+    settings, zones = NET0Options.from_config(table), Zones.from_config(table)
+    table.check()
+    return NET0Factory(sink, settings, source=source, zones=zones, reactor=reactor)
