@@ -1,20 +1,85 @@
-"""The page as a service."""
+"""Putting the page together."""
 
+from dataclasses import asdict
 from typing import Any
 
-from twisted.application.service import IService
-from twisted.web.resource import Resource
-from twisted.web.server import Site
+from twisted.application.service import MultiService
+from twisted.internet.defer import Deferred
+from twisted.logger import Logger
 
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
+from datalogd.web.children import Children
+from datalogd.web.guard import Guard
+from datalogd.web.live import Collector, live_state, sink_selections
+from datalogd.web.local import LocalStatus
+from datalogd.web.queries import Queries
+from datalogd.web.routes import Routes
+from datalogd.web.settings import Settings, complain_of_endpoint
+from datalogd.web.site import PageSite
+
+_log = Logger(namespace="datalogd.web")
 
 
-def build_web(reactor: Any, collector: Any, options: Options) -> IService | None:
-    """The service for the key ``web``. Mistakes are noted on `options`."""
-    options.allow("web")
-    listen = options.get("web", "tcp:8594:interface=127.0.0.1")
-    if not isinstance(listen, str):
-        return None
-    return Listener(reactor, listen, server_endpoint(reactor, listen), Site(Resource()))
+class Web(MultiService):
+    """The page's listener, if it is on, and the socket for ``datalogd status``."""
+
+    def __init__(self, reactor: Any, collector: Collector, options: Options) -> None:
+        super().__init__()
+        self._collector = collector
+        self._settings = settings = Settings.from_config(options)
+        directory = collector.journal.directory
+        self._queries = Queries(reactor, directory, settings.stale_rules)
+        self._children = Children(reactor, directory)
+        self.listener: Listener | None = None
+        LocalStatus(collector.journal, self._answer).setServiceParent(self)
+        if (listen := settings.listen) is None:
+            return
+        try:
+            endpoint = server_endpoint(reactor, listen, options.directory)
+        except ValueError as error:
+            complain_of_endpoint(options, f"{listen}: {error}")
+            return
+        routes = Routes(reactor, collector, self._queries, self._children)
+        site = PageSite(reactor, Guard(reactor, settings), routes.answer)
+        self.listener = Listener(reactor, listen, endpoint, site, settings.access)
+        self.listener.setServiceParent(self)
+
+    def startService(self) -> None:
+        super().startService()
+        if self.listener is not None:
+            _log.info("the status page is at {place}", place=_place(self.listener))
+
+    def stopService(self) -> Deferred[None]:
+        """Close the connections, and let go of the journal."""
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        # Together, since a download holds its connection open until its process ends.
+        closing = super().stopService()
+        await self._children.close()
+        await closing
+        await self._children.close()
+        await self._queries.close()
+
+    def _answer(self) -> dict[str, Any]:
+        """With the settings, since ``datalogd status --data`` has no other way."""
+        selections = sink_selections(self._collector)
+        return {
+            "live": live_state(self._collector),
+            "selections": {name: asdict(each) for name, each in selections.items()},
+            "stale_rules": [
+                (asdict(selection), seconds)
+                for selection, seconds in self._settings.stale_rules
+            ],
+        }
+
+
+def _place(listener: Listener) -> str:
+    address: Any = listener.port and listener.port.getHost()
+    if not hasattr(address, "port"):
+        return listener.endpoint
+    scheme = "https" if listener.endpoint.startswith(("ssl:", "tls:")) else "http"
+    host = {"0.0.0.0": "localhost", "::": "localhost"}.get(address.host, address.host)
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{address.port}/"

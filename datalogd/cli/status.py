@@ -1,0 +1,157 @@
+"""``datalogd status``."""
+
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from datalogd.cli.arguments import CommandError, add_location
+from datalogd.cli.reading import add_listing_format, open_reader, print_listing
+from datalogd.config import load_config
+from datalogd.journal import JournalReader, Selection
+from datalogd.journal.database import explained
+from datalogd.journal.summaries import StaleRule, Summaries
+from datalogd.logs import describe, printable
+from datalogd.web.local import ask_daemon
+from datalogd.web.report import Json, age, counted, make_report, stored_state
+from datalogd.web.settings import Settings
+
+EXAMPLE = """
+datalogd status
+datalogd status --data /var/lib/datalogd --format jsonl
+"""
+
+USUAL_STREAMS = 50
+_SHOWN_FIELDS = 3
+_AT_ONCE = 500
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_location(parser)
+    add_listing_format(parser)
+    parser.add_argument(
+        "--all",
+        action="store_true",
+        help=f"put every stream in the table, not just the worst {USUAL_STREAMS}",
+    )
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    with open_reader(arguments) as reader, explained(reader.path):
+        answer = _ask(reader)
+        selections = {k: Selection(**v) for k, v in answer["selections"].items()}
+        summaries = Summaries(reader, _stale_rules(arguments, answer))
+        now = time.time()
+        summaries.refresh(now)
+        stored = stored_state(reader, summaries, selections)
+        report = make_report(now, answer["live"], stored)
+        ids = summaries.find()
+        if arguments.format == "jsonl":
+            print_listing("jsonl", _items(report, _streams(summaries, ids)), (), "")
+            return
+        shown = ids if arguments.all else ids[:USUAL_STREAMS]
+        _print_tables(now, report, _streams(summaries, shown))
+        if more := len(ids) - len(shown):
+            print(f"and {more:,} more, which --all shows", file=sys.stderr)
+
+
+def _ask(reader: JournalReader) -> Json:
+    try:
+        return ask_daemon(reader) or {"live": None, "selections": {}}
+    except OSError as error:
+        raise CommandError(
+            f"a daemon is using {reader.path.parent}, but did not answer: "
+            f"{describe(error)}"
+        ) from None
+
+
+def _stale_rules(arguments: Namespace, answer: Json) -> Sequence[StaleRule]:
+    if answer["live"]:
+        return [StaleRule(Selection(**k), after) for k, after in answer["stale_rules"]]
+    if arguments.data and not arguments.config:
+        return ()
+    # Mistakes are for `check` to report: this user may not even see the password.
+    return Settings.from_config(load_config(arguments.config).options).stale_rules
+
+
+def _streams(summaries: Summaries, ids: Sequence[int]) -> Iterator[Json]:
+    for start in range(0, len(ids), _AT_ONCE):
+        yield from summaries.streams(ids[start : start + _AT_ONCE])
+
+
+def _items(report: Json, streams: Iterable[Json]) -> Iterator[Json]:
+    kinds = {"problems": "problem", "sources": "source", "sinks": "sink"}
+    yield {"kind": "summary"} | {k: v for k, v in report.items() if k not in kinds}
+    for key, kind in kinds.items():
+        yield from ({"kind": kind, **item} for item in report[key])
+    yield from ({"kind": "stream", **stream} for stream in streams)
+
+
+def _print_tables(now: float, report: Json, streams: Iterable[Json]) -> None:
+    counts, disk = report["streams"], report["disk"]
+    print(
+        f"{'Running' if report['running'] else 'Not running'}. "
+        f"{counted(report['records'], 'record')} and "
+        f"{counted(report['rejects']['count'], 'reject')} in "
+        f"{disk['journal'] / 1e6:,.1f} MB; {disk['free'] / 1e9:,.1f} GB free.\n"
+        f"{counted(counts['streams'], 'stream')}: {counts['silent']:,} silent, "
+        f"{counts['clock']:,} with a wrong clock, {counts['gaps']:,} with gaps."
+    )
+    links = [
+        {**link, "source": source["name"], "last_heard": _ago(now, link["last_heard"])}
+        for source in report["sources"]
+        for link in source["links"]
+    ]
+    sinks = [
+        {"last_error": None, **sink, "sink": sink["name"]} for sink in report["sinks"]
+    ]
+    for items, columns in [
+        (report["problems"], ("severity", "subject", "message")),
+        (links, ("source", "endpoint", "state", "connections", "last_heard")),
+        (sinks, ("sink", "state", "backlog", "last_error")),
+    ]:
+        if items:
+            print()
+            print_listing("table", items, columns, "")
+    print()
+    print_listing(
+        "table",
+        (_stream_row(now, stream) for stream in streams),
+        (
+            *("source", "station", "table", "state", "last_heard"),
+            *("clock", "missing", "records", "latest"),
+        ),
+        "no station has reported yet; `datalogd simulate sixnet` plays one",
+    )
+
+
+def _stream_row(now: float, stream: Json) -> Json:
+    offset, latest = stream["clock_offset"], stream["latest"] or {}
+    fields = latest.get("fields", [])[:_SHOWN_FIELDS]
+    return {
+        **stream,
+        "state": ",".join(stream["problems"]) or "ok",
+        "last_heard": _ago(now, stream["last_heard"]),
+        "clock": offset
+        and f"{_length(abs(offset))} {'fast' if offset > 0 else 'slow'}",
+        "latest": "  ".join(map(_reading, fields)) or latest.get("error"),
+    }
+
+
+def _reading(field: dict[str, Any]) -> str:
+    value = "-" if field["value"] is None else printable(str(field["value"]))[:24]
+    return f"{field['name']}={value} {field['unit']}".rstrip()
+
+
+def _ago(now: float, then: str | None) -> str | None:
+    return then and f"{_length(age(now, then))} ago"
+
+
+def _length(seconds: float) -> str:
+    for size, unit in [(86400, "d"), (3600, "h"), (60, "min")]:
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s"

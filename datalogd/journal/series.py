@@ -1,0 +1,294 @@
+"""Some fields of one stream over a range of time, for a plot.
+
+This keeps the interpreter busy, so the daemon calls it in another process.
+"""
+
+import json
+import math
+import struct
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, groupby, islice, repeat
+from operator import itemgetter, le
+from typing import Any
+
+from datalogd.journal.chunks import Layout, decode_data
+from datalogd.journal.database import transaction
+from datalogd.journal.reader import JournalReader
+from datalogd.journal.summaries import time_text
+from datalogd.journal.tail import CHUNKS_BY_TIME
+from datalogd.journal.thinning import Thinner
+from datalogd.records import Field, FieldType
+from datalogd.rows import BinaryRows, shortest_singles
+from datalogd.times import DAY, EARLIEST, LATEST, SECOND
+
+MOST_RECORDS = 1_000_000
+MOST_FIELDS = 8
+USUAL_FIELDS = 4
+
+_PLOTTED = (FieldType.FLOAT, FieldType.INTEGER, FieldType.BOOLEAN)
+_PLAUSIBLE = 946_771_200 * SECOND  # As in the view chunk_facts.
+_VALUES_AT_ONCE = 200_000
+_TAIL = "chunks WHERE position >= (SELECT settled FROM meta) AND stream = :stream"
+
+_OVERLAPPING = f"""
+    SELECT json_group_array(position), total(count) FROM (
+        SELECT position, count FROM {CHUNKS_BY_TIME.format(stream=":stream")}
+        UNION ALL
+        SELECT position, count FROM {_TAIL}
+        AND latest >= :earliest AND earliest <= :latest
+        LIMIT {MOST_RECORDS + 1}
+    )
+"""
+_BEFORE = f"""
+    SELECT max(time) FROM (
+        SELECT (
+            SELECT earliest + span FROM chunk_times
+            WHERE stream = :stream AND level = levels.level
+            AND earliest < :time AND earliest + span < :time
+            ORDER BY earliest DESC LIMIT 1
+        ) AS time FROM levels
+        UNION ALL SELECT latest FROM {_TAIL} AND latest < :time
+    )
+"""
+_FROM = f"""
+    SELECT min(time) FROM (
+        SELECT (
+            SELECT min(earliest) FROM chunk_times
+            WHERE stream = :stream AND level = levels.level AND earliest >= :time
+        ) AS time FROM levels
+        UNION ALL SELECT earliest FROM {_TAIL} AND earliest >= :time
+    )
+"""
+_LAST_STORED = f"""
+    SELECT latest, is_suspect, received FROM chunk_facts WHERE position = coalesce(
+        (SELECT max(position) FROM {_TAIL}),
+        (SELECT last_chunk FROM streams WHERE id = :stream))
+"""
+
+
+class CannotPlot(Exception):
+    """The request cannot be met. The text says what to ask for instead."""
+
+
+def read_series(
+    reader: JournalReader,
+    stream: int,
+    *,
+    fields: Sequence[str] = (),
+    since: int | None = None,
+    until: int | None = None,
+    last: int | None = None,
+    slices: int = 1000,
+) -> dict[str, Any]:
+    """The JSON object for a plot. Times are given in microseconds.
+
+    `last` is a length of time that ends with the stream's newest record. With no
+    times at all, the range covers every record whose time is plausible.
+    """
+    history = _History(reader, stream)
+    available = history.fields()
+    names = list(dict.fromkeys(fields)) or list(available)[:USUAL_FIELDS]
+    if len(names) > MOST_FIELDS:
+        raise CannotPlot(f"choose at most {MOST_FIELDS} fields")
+    for name in names:
+        if name not in available:
+            raise CannotPlot(f"the stream has no field {name[:80]!r} to plot")
+    span = history.span(since, until, last)
+    times, columns, singles = history.read(span, names)
+    earlier = [history.nearest(_BEFORE, span.start)]
+    later = [history.nearest(_FROM, span.stop)]
+    if times and (min(times) < span.start or max(times) >= span.stop):
+        earlier.append(max(filter(span.start.__gt__, times), default=None))
+        later.append(min(filter(span.stop.__le__, times), default=None))
+        inside = list(map(span.__contains__, times))
+        times = array("q", compress(times, inside))
+        columns = [array("d", compress(each, inside)) for each in columns]
+    if not all(map(le, times, islice(times, 1, None))):
+        order = sorted(range(len(times)), key=times.__getitem__)
+        times = array("q", map(times.__getitem__, order))
+        columns = [array("d", map(each.__getitem__, order)) for each in columns]
+    thinner = Thinner(times, span, slices, history.gaps(span))
+    return {
+        "since": time_text(span.start),
+        "until": time_text(span.stop),
+        "earlier": time_text(max((t for t in earlier if t is not None), default=None)),
+        "later": time_text(min((t for t in later if t is not None), default=None)),
+        "records": len(times),
+        "thinned": thinner.is_thinned,
+        "available": list(available),
+        "series": [
+            {
+                **available[name]._asdict(),
+                "points": [
+                    (time / 1000, _shortest(value) if name in singles else value)
+                    for time, value in thinner.points(column)
+                ],
+            }
+            for name, column in zip(names, columns, strict=True)
+        ],
+    }
+
+
+class _History:
+    """The queries about one stream."""
+
+    def __init__(self, reader: JournalReader, stream: int) -> None:
+        self._db = reader.db
+        self._layouts = reader.decoder.layouts
+        self._stream = stream
+        self._widest = 1
+
+    def fields(self) -> dict[str, Field]:
+        """All that have ever been fit to plot, those of the newest layout first."""
+        found: dict[str, Field] = {}
+        for (id,) in self._db.execute(
+            "SELECT layout FROM stream_layouts WHERE stream = ? ORDER BY layout DESC",
+            (self._stream,),
+        ).fetchall():
+            fields = self._layouts.get(id).fields
+            self._widest = max(self._widest, len(fields))
+            for field in fields:
+                if field.type in _PLOTTED:
+                    found.setdefault(field.name, field)
+        return found
+
+    def nearest(self, query: str, time: int) -> int | None:
+        parameters = {"stream": self._stream, "time": time}
+        found: int | None = self._db.execute(query, parameters).fetchone()[0]
+        return found
+
+    def span(self, since: int | None, until: int | None, last: int | None) -> range:
+        if until is None:
+            until = self._newest(may_be_suspect=last is not None) + 1
+        if since is None and last is not None:
+            since = until - last
+        if since is None:
+            start = _PLAUSIBLE if until > _PLAUSIBLE else EARLIEST - DAY
+            since = self._oldest(start, until)
+        since = max(since, EARLIEST - DAY)
+        return range(since, max(until, since + 1))
+
+    def _newest(self, *, may_be_suspect: bool) -> int:
+        """The time of the last record stored, unless that only filled a gap."""
+        rows = self._db.execute(_LAST_STORED, {"stream": self._stream}).fetchall()
+        latest, is_suspect, received = rows[0] if rows else (None, False, LATEST)
+        plausible = self.nearest(_BEFORE, received + DAY) or 0
+        if latest is None or (
+            is_suspect and not may_be_suspect and plausible >= _PLAUSIBLE
+        ):
+            return plausible
+        newest: int = latest if is_suspect else max(latest, plausible)
+        return newest
+
+    def _oldest(self, start: int, until: int) -> int:
+        for time in (start, EARLIEST - DAY):
+            if (found := self.nearest(_FROM, time)) is not None and found < until:
+                return found
+        return until - SECOND
+
+    def gaps(self, span: range) -> list[tuple[int, int]]:
+        return self._db.execute(
+            "SELECT earliest, latest FROM epochs JOIN gaps ON gaps.epoch = epochs.id "
+            "WHERE stream = ? AND earliest >= ? AND latest < ?",
+            (self._stream, span.start, span.stop),
+        ).fetchall()
+
+    def read(
+        self, span: range, names: Sequence[str]
+    ) -> tuple["array[int]", list["array[float]"], set[str]]:
+        """Times and values from the chunks in a span, and the 32-bit fields' names."""
+        times = array("q")
+        columns = [array("d") for _ in names]
+        singles: set[str] = set()
+        doubles: set[str] = set()
+        for id, chunks in groupby(self._chunks(span), itemgetter(0)):
+            layout = self._layouts.get(id)
+            places = {
+                field.name: index
+                for index, field in enumerate(layout.fields)
+                if field.type in _PLOTTED and field.name in names
+            }
+            for name, index in places.items():
+                is_single = layout.rows.spec[index : index + 1] == "f"
+                (singles if is_single else doubles).add(name)
+            for clocks, rows in _in_bulk(chunks, layout):
+                times.extend(clocks)
+                found = _columns(layout, rows, list(places.values()))
+                by_name = dict(zip(places, found, strict=True))
+                for name, column in zip(names, columns, strict=True):
+                    column.extend(by_name.get(name, repeat(math.nan, len(rows))))
+        return times, columns, singles - doubles
+
+    def _chunks(self, span: range) -> Iterator[tuple[int, int, int, bytes]]:
+        with transaction(self._db):
+            found, records = self._db.execute(
+                _OVERLAPPING,
+                {"stream": self._stream, "earliest": span[0], "latest": span[-1]},
+            ).fetchone()
+        if records > MOST_RECORDS:
+            raise CannotPlot(
+                f"this range holds more than {MOST_RECORDS:,} records; choose a "
+                "shorter one, or download it"
+            )
+        positions = sorted(json.loads(found))
+        # A few at a time, since a long read would keep SQLite's log growing.
+        step = max(
+            int(_VALUES_AT_ONCE * len(positions) / (records * self._widest + 1)), 1
+        )
+        for start in range(0, len(positions), step):
+            yield from self._db.execute(
+                f"SELECT layout, count, coalesce(utc_offset, 0) * {SECOND}, data "
+                "FROM json_each(?) CROSS JOIN chunks ON position = value",
+                (json.dumps(positions[start : start + step]),),
+            ).fetchall()
+
+
+def _in_bulk(
+    chunks: Iterable[tuple[int, int, int, bytes]], layout: Layout
+) -> Iterator[tuple[list[int], list[bytes]]]:
+    """The times and rows of chunks, gathered so that they decode quickly."""
+    most = _VALUES_AT_ONCE // (len(layout.fields) + 1)
+    times: list[int] = []
+    rows: list[bytes] = []
+    for _, count, shift, data in chunks:
+        if count == 1:  # The commonest kind, and a day may hold 86,400.
+            times.append(int.from_bytes(data[:8], "little", signed=True) - shift)
+            rows.append(data[8:])
+        else:
+            clocks, more = decode_data(data, count, layout.rows)
+            times += [clock - shift for clock in clocks]
+            rows += more
+        if len(rows) >= most:
+            yield times, rows
+            times, rows = [], []
+    yield times, rows
+
+
+def _columns(
+    layout: Layout, rows: Sequence[bytes], indexes: Sequence[int]
+) -> list[Iterable[float]]:
+    if isinstance(layout.rows, BinaryRows):
+        data = b"".join(rows)
+        return [_binary_column(layout.rows, data, index) for index in indexes]
+    records: Sequence[Any] = layout.rows.decode(rows)
+    return [
+        [math.nan if value is None else value for value in map(itemgetter(i), records)]
+        for i in indexes
+    ]
+
+
+def _binary_column(rows: BinaryRows, data: bytes, index: int) -> Iterable[float]:
+    """One field, without the cost of decoding the others."""
+    numbers = rows.spec.rstrip("?")
+    offset = struct.calcsize(">" + numbers[:index])
+    if index >= len(numbers):
+        byte, bit = divmod(index - len(numbers), 8)
+        return [each >> bit & 1 for each in data[offset + byte :: rows.size]]
+    code = f">{offset}x{numbers[index]}"
+    padded = f"{code}{rows.size - struct.calcsize(code)}x"
+    return [value for (value,) in struct.iter_unpack(padded, data)]
+
+
+def _shortest(value: float | None) -> float | None:
+    return None if value is None else shortest_singles([value])[0]

@@ -1,0 +1,83 @@
+"""Figures for a journal as a whole: backlogs, rejects and space."""
+
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from datalogd.journal.cursors import read_cursors
+from datalogd.journal.database import transaction
+from datalogd.journal.reader import JournalReader
+from datalogd.journal.selection import Selection
+from datalogd.journal.summaries import time_text
+
+MOST_COUNTED = 200_000
+"""Of a backlog, the records that are tried against a sink's choice of streams."""
+MOST_REJECTS = 20
+
+_FROM_CURSOR = """
+    FROM chunks WHERE position + count > :start AND position >= coalesce(
+        (SELECT max(position) FROM chunks WHERE position <= :start), 0)
+"""
+
+
+def read_totals(
+    reader: JournalReader, selections: Mapping[str, Selection]
+) -> dict[str, Any]:
+    """The figures, given the streams that each sink takes, where that is known."""
+    db = reader.db
+    with transaction(db):
+        positions = reader.positions()
+        sinks = {
+            name: _backlog(
+                reader,
+                range(max(cursor.position, positions.start), positions.stop),
+                selections.get(name, Selection()),
+            )
+            for name, cursor in read_cursors(db).items()
+        }
+        rejects = dict(db.execute("SELECT precious, count FROM reject_totals"))
+    size = 0
+    for suffix in ("", "-wal"):
+        with suppress(FileNotFoundError):
+            size += reader.path.with_name(reader.path.name + suffix).stat().st_size
+    disk = shutil.disk_usage(reader.path.parent)
+    return {
+        "records": len(positions),
+        "sinks": sinks,
+        "rejects": {"count": sum(rejects.values()), "only_copies": rejects[1]},
+        "disk": {"journal": size, "free": disk.free, "total": disk.total},
+    }
+
+
+def newest_rejects(reader: JournalReader) -> list[dict[str, Any]]:
+    """The latest rejects, without their data, which can be large."""
+    names = ("id", "source", "station", "table", "sink", "reason")
+    rows = reader.db.execute(
+        "SELECT id, source, station, table_name, sink, reason, received "
+        f"FROM rejects ORDER BY id DESC LIMIT {MOST_REJECTS}"
+    )
+    return [
+        {**dict(zip(names, plain, strict=True)), "received": time_text(received)}
+        for *plain, received in rows
+    ]
+
+
+def _backlog(
+    reader: JournalReader, owed: range, selection: Selection
+) -> dict[str, Any]:
+    names = selection.names_sql()
+    parameters = {**selection.parameters(), "start": owed.start}
+    if names == "true" or len(owed) > MOST_COUNTED:
+        count = len(owed)
+        (oldest,) = reader.db.execute(
+            f"SELECT (SELECT received {_FROM_CURSOR} ORDER BY position LIMIT 1)",
+            parameters,
+        ).fetchone()
+    else:
+        count, oldest = reader.db.execute(
+            "SELECT sum(position + count - max(position, :start)), min(received) "
+            f"{_FROM_CURSOR} AND stream IN (SELECT id FROM streams WHERE {names})",
+            parameters,
+        ).fetchone()
+    return {"backlog": count or 0, "waiting_since": time_text(oldest)}

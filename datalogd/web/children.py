@@ -1,0 +1,210 @@
+"""Plots and downloads, which are made by other processes, started on demand."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import DeferredLock
+from twisted.internet.error import ProcessExitedAlready
+from twisted.internet.interfaces import IDelayedCall, IPushProducer
+from twisted.internet.protocol import ProcessProtocol
+from twisted.python.failure import Failure
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from datalogd.awaiting import Signal, wait_for
+from datalogd.web.replies import Refusal, busy, to_json
+
+MOST_PLOTS = 8
+"""Being drawn or waiting to be."""
+PLOT_SECONDS = 60
+IDLE_SECONDS = 20
+MOST_DOWNLOADS = 3
+STALL_SECONDS = 120
+"""A download whose client takes nothing for this long is broken off."""
+CLOSE_SECONDS = 1.0
+
+
+class _Child(ProcessProtocol):
+    """A process that runs `datalogd.web.child`."""
+
+    transport: Any
+
+    def __init__(self) -> None:
+        self.on_output: Callable[[bytes], None] = lambda data: None
+        self.ended = Signal()
+        self.error: str | None = None
+        self.has_ended = False
+        self._complaint = b""
+
+    def outReceived(self, data: bytes) -> None:  # noqa: N802
+        self.on_output(data)
+
+    def errReceived(self, data: bytes) -> None:  # noqa: N802
+        self._complaint = (self._complaint + data)[-2000:]
+
+    def processEnded(self, reason: Failure) -> None:  # noqa: N802
+        self.has_ended = True
+        if getattr(reason.value, "exitCode", None) != 0:
+            lines = self._complaint.decode(errors="replace").strip().splitlines()
+            self.error = lines[-1] if lines else "its process was ended"
+        self.ended.fire()
+
+    def kill(self) -> None:
+        self.on_output = lambda data: None
+        if not self.has_ended:
+            with suppress(ProcessExitedAlready):
+                self.transport.signalProcess("KILL")
+            self.transport.loseConnection()
+
+
+class Children:
+    """Starts the processes, bounds them, and ends them."""
+
+    def __init__(self, reactor: Any, directory: Path) -> None:
+        self._reactor = reactor
+        self._directory = directory
+        self._running: set[_Child] = set()
+        self._plotter: _Child | None = None
+        self._turn = DeferredLock()
+        self._idle: IDelayedCall | None = None
+        self._downloads = 0
+
+    async def plot(self, query: dict[str, Any]) -> bytes:
+        """The JSON that `read_series` makes, given these arguments."""
+        if len(self._turn.waiting) + 1 >= MOST_PLOTS:
+            raise busy("plots")
+        async with self._turn:
+            self._cancel_idle()
+            if self._plotter is None or self._plotter.has_ended:
+                self._plotter = self._spawn()
+            try:
+                line = await self._exchange(self._plotter, query)
+            except BaseException:
+                self._end_plotter()  # Its answer would be taken for the next one.
+                raise
+            self._idle = self._reactor.callLater(IDLE_SECONDS, self._end_plotter)
+        status, _, body = line.partition(b" ")
+        if status != b"200":
+            raise Refusal(int(status), json.loads(body))
+        return body
+
+    async def download(
+        self, request: Request, arguments: Sequence[str], headers: dict[str, str]
+    ) -> None:
+        """Send what ``datalogd export`` prints, no faster than the client takes it."""
+        if self._downloads >= MOST_DOWNLOADS:
+            raise busy("downloads")
+        child = self._spawn()
+        self._downloads += 1
+        download = _Download(self._reactor, child, request, headers)
+        try:
+            child.transport.write(to_json([f"--data={self._directory}", *arguments]))
+            await child.ended.wait()
+        finally:
+            self._downloads -= 1
+            download.close()
+        if child.error:
+            raise Refusal(503, f"the download failed: {child.error}")
+        request.finish()
+
+    async def close(self) -> None:
+        """End every process."""
+        self._end_plotter()
+        for child in list(self._running):
+            child.kill()
+        for child in list(self._running):
+            if not child.has_ended:
+                await wait_for(self._reactor, CLOSE_SECONDS, child.ended.wait())
+
+    def _spawn(self) -> _Child:
+        child = _Child()
+        # With the daemon's own modules, and none from the working directory.
+        path = os.pathsep.join(filter(None, sys.path))
+        command = [sys.executable, "-P", "-m", "datalogd.web.child"]
+        try:
+            self._reactor.spawnProcess(
+                child, sys.executable, command, {**os.environ, "PYTHONPATH": path}
+            )
+        except OSError as error:
+            raise Refusal(503, f"cannot start a process: {error.strerror}") from None
+        self._running.add(child)
+        child.ended.wait().addCallback(lambda _: self._running.discard(child))
+        return child
+
+    async def _exchange(self, child: _Child, query: dict[str, Any]) -> bytes:
+        parts: list[bytes] = []
+        done = child.ended.wait().addErrback(lambda cancelled: None)
+
+        def receive(data: bytes) -> None:
+            parts.append(data)
+            if data.endswith(b"\n"):
+                done.cancel()  # There is no need to wait for its end.
+
+        child.on_output = receive
+        child.transport.write(to_json({**query, "directory": str(self._directory)}))
+        if not await wait_for(self._reactor, PLOT_SECONDS, done):
+            raise Refusal(503, f"the plot took over {PLOT_SECONDS} s; choose less")
+        if child.has_ended:
+            raise Refusal(503, f"the plot failed: {child.error}")
+        return b"".join(parts)
+
+    def _cancel_idle(self) -> None:
+        if self._idle is not None and self._idle.active():
+            self._idle.cancel()
+
+    def _end_plotter(self) -> None:
+        self._cancel_idle()
+        plotter, self._plotter = self._plotter, None
+        if plotter is not None:
+            plotter.kill()
+
+
+@implementer(IPushProducer)
+class _Download:
+    """Passes a process's output to a client, and stops reading when that is slow."""
+
+    def __init__(
+        self, reactor: Any, child: _Child, request: Request, headers: dict[str, str]
+    ) -> None:
+        self._reactor = reactor
+        self._child = child
+        self._request = request
+        self._headers = headers
+        self._stall: IDelayedCall | None = None
+        child.on_output = self._send
+        request.registerProducer(self, True)
+
+    def pauseProducing(self) -> None:
+        self._child.transport.pauseProducing()
+        if self._stall is None:
+            self._stall = self._reactor.callLater(STALL_SECONDS, self.stopProducing)
+
+    def resumeProducing(self) -> None:
+        self._cancel_stall()
+        self._child.transport.resumeProducing()
+
+    def stopProducing(self) -> None:
+        self._child.kill()
+
+    def close(self) -> None:
+        self._cancel_stall()
+        self._child.kill()
+        if self._request.channel is not None:
+            self._request.unregisterProducer()
+
+    def _send(self, data: bytes) -> None:
+        # Not before now, so that an early failure can still be told as one.
+        if not self._request.startedWriting:
+            for name, value in self._headers.items():
+                self._request.setHeader(name, value)
+        self._request.write(data)
+
+    def _cancel_stall(self) -> None:
+        stall, self._stall = self._stall, None
+        if stall is not None and stall.active():
+            stall.cancel()

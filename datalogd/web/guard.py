@@ -1,0 +1,97 @@
+"""Who may see the page."""
+
+import re
+from base64 import b64decode
+from hashlib import sha256
+from hmac import compare_digest
+from ipaddress import ip_address
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.web.server import Request
+
+from datalogd.cache import BoundedCache
+from datalogd.logs import ThinnedLog
+from datalogd.web.replies import Refusal
+from datalogd.web.settings import Settings, is_loopback
+
+MOST_GUESSES = 10
+GUESS_SECONDS = 60
+
+_CHALLENGE = {"WWW-Authenticate": 'Basic realm="datalogd", charset="UTF-8"'}
+
+
+class Guard:
+    """Holds each request to the rules of the `Settings`."""
+
+    def __init__(self, clock: IReactorTime, settings: Settings) -> None:
+        self._clock = clock
+        self._settings = settings
+        self._log = ThinnedLog("datalogd.web", clock)
+        self._guesses: BoundedCache[str | None, tuple[float, int]] = BoundedCache(1000)
+
+    def check(self, request: Request) -> None:
+        """Raise `Refusal` unless the request may be answered."""
+        settings = self._settings
+        peer = getattr(request.getClientAddress(), "host", None)
+        if not all(map(self._is_our_name, _headers(request, b"Host"))):
+            # Or any web site could point its own name at us, and read the data.
+            raise Refusal(
+                403, "this host name is not known here; add it to `hosts` in [web]"
+            )
+        if _is_from_another_site(request):
+            raise Refusal(403, "another site may link to this page, but not use it")
+        if settings.password is not None:
+            self._check_password(request, peer, settings.password.reveal())
+        elif not (settings.no_password or peer is None or is_loopback(peer)):
+            raise Refusal(
+                403, "other machines need `password` or `no_password = true` in [web]"
+            )
+
+    def _is_our_name(self, header: str) -> bool:
+        match = re.fullmatch(r"(?:\[(.+)\]|([^:]+?)\.?)(?::\d*)?", header.lower())
+        name = (match[1] or match[2]) if match else ""
+        try:
+            ip_address(name)
+        except ValueError:
+            return name == "localhost" or name in self._settings.hosts
+        return True
+
+    def _check_password(self, request: Request, peer: str | None, right: str) -> None:
+        now = self._clock.seconds()
+        since, guesses = self._guesses.get(peer) or (now, 0)
+        if not 0 <= now - since < GUESS_SECONDS:
+            since, guesses = now, 0
+        if guesses >= MOST_GUESSES:
+            raise Refusal(
+                429,
+                "too many wrong passwords; wait a minute",
+                {"Retry-After": str(GUESS_SECONDS)},
+            )
+        for header in _headers(request, b"Authorization")[:1]:
+            given, wanted = sha256(_password(header)), sha256(right.encode())
+            if compare_digest(given.digest(), wanted.digest()):
+                return
+            self._guesses.put(peer, (since, guesses + 1))
+            self._log.warn("a wrong password from {host}", key=peer, host=peer)
+        raise Refusal(401, "give the password, with any user name", _CHALLENGE)
+
+
+def _headers(request: Request, name: bytes) -> list[str]:
+    found = request.requestHeaders.getRawHeaders(name) or ()
+    return [each.decode("latin-1") for each in found]
+
+
+def _is_from_another_site(request: Request) -> bool:
+    """It could not read the answers, but it could keep us busy making them."""
+    sites = _headers(request, b"Sec-Fetch-Site")
+    is_link = _headers(request, b"Sec-Fetch-Dest") == ["document"]
+    return bool({"cross-site", "same-site"}.intersection(sites)) and not is_link
+
+
+def _password(header: str) -> bytes:
+    scheme, _, encoded = header.partition(" ")
+    try:
+        decoded = b64decode(encoded) if scheme.lower() == "basic" else b""
+    except ValueError:
+        return b""
+    return decoded.partition(b":")[2]

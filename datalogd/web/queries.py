@@ -1,0 +1,93 @@
+"""Questions that SQLite can answer alone, asked in a thread of their own."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from sqlite3 import ProgrammingError
+from typing import Any, TypeVar
+
+from twisted.internet.defer import TimeoutError
+
+from datalogd.awaiting import wait_for
+from datalogd.journal import JournalError, JournalReader
+from datalogd.journal.database import FILE_NAME, explained
+from datalogd.journal.summaries import StaleRule, Summaries
+from datalogd.threads import Worker
+from datalogd.web.replies import busy
+
+T = TypeVar("T")
+
+MOST_WAITING = 32
+PATIENCE_SECONDS = 30
+CLOSE_SECONDS = 1.0
+FRESH_SECONDS = 0.5
+REST = 4
+"""Summaries are kept for this many times the processor time that they took."""
+
+
+class Queries:
+    """Reads a journal for the page. Nothing is opened until the first question."""
+
+    def __init__(
+        self, reactor: Any, directory: Path, rules: Sequence[StaleRule]
+    ) -> None:
+        self._reactor = reactor
+        self._directory = directory
+        self._rules = rules
+        self._worker = Worker(reactor, "datalogd page")
+        self._waiting = 0
+        self._opened: tuple[JournalReader, Summaries] | None = None
+        self._refreshed = 0.0
+        self._fresh_for = 0.0
+
+    async def ask(
+        self, work: Callable[[JournalReader, Summaries], T], *, fresh: bool = True
+    ) -> T:
+        """Call `work` in the thread. Raises `Refusal` or `JournalError`.
+
+        With `fresh` false, the summaries may be of any age.
+        """
+        if self._waiting >= MOST_WAITING:
+            raise busy("requests")
+        # Counted until the thread gets to it, even if the client has gone by then.
+        self._waiting += 1
+        answer = self._worker.call(self._run, work, fresh)
+        self._worker.call(lambda: None).addCallback(self._left_queue)
+        try:
+            return await answer.addTimeout(PATIENCE_SECONDS, self._reactor)
+        except TimeoutError:
+            raise JournalError(f"no answer within {PATIENCE_SECONDS} s") from None
+
+    async def close(self) -> None:
+        """Let go of the journal, so that its writer can be the last to."""
+        if opened := self._opened:
+            with suppress(ProgrammingError):
+                opened[0].db.interrupt()
+        if self._opened or self._waiting:
+            closed = self._worker.call(self._close)
+            await wait_for(self._reactor, CLOSE_SECONDS, closed)
+        self._worker.stop()
+
+    def _left_queue(self, _: None) -> None:
+        self._waiting -= 1
+
+    def _run(self, work: Callable[[JournalReader, Summaries], T], fresh: bool) -> T:
+        with explained(self._directory / FILE_NAME):
+            if self._opened is None:
+                reader = JournalReader(self._directory)
+                self._opened = reader, Summaries(reader, self._rules)
+                self._fresh_for = 0
+            now = self._reactor.seconds()
+            if fresh and not 0 <= now - self._refreshed < self._fresh_for:
+                began = time.thread_time()
+                self._opened[1].refresh(now)
+                self._refreshed = self._reactor.seconds()
+                spent = time.thread_time() - began
+                self._fresh_for = max(FRESH_SECONDS, REST * spent)
+            return work(*self._opened)
+
+    def _close(self) -> None:
+        opened, self._opened = self._opened, None
+        if opened:
+            opened[0].close()

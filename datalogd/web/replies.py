@@ -1,0 +1,49 @@
+"""Answering a request, or refusing it."""
+
+import json
+from collections.abc import Mapping
+
+from twisted.web.server import Request
+
+JSON = "application/json"
+TEXT = "text/plain; charset=utf-8"
+
+
+class Refusal(Exception):
+    """Ends a request with a status, and a reason for a person."""
+
+    def __init__(
+        self, status: int, reason: str, headers: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(reason)
+        self.status = status
+        self.headers = headers or {}
+
+
+def busy(what: str) -> Refusal:
+    """The refusal for when a queue is full."""
+    return Refusal(503, f"too many {what} at once; try again", {"Retry-After": "2"})
+
+
+def to_json(item: object) -> bytes:
+    """Strict JSON in ASCII, which holds any text that a device can send."""
+    return json.dumps(item, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+
+
+def reply(request: Request, kind: str, body: bytes) -> None:
+    """Send a whole body, and finish."""
+    request.setHeader("Content-Type", kind)
+    request.setHeader("Content-Length", str(len(body)))
+    request.write(body)
+    request.finish()
+
+
+def refuse(request: Request, refusal: Refusal) -> None:
+    """Send a refusal: as JSON under ``/api/``, and otherwise as text."""
+    request.setResponseCode(refusal.status)
+    for name, value in refusal.headers.items():
+        request.setHeader(name, value)
+    if request.path.startswith(b"/api/"):
+        reply(request, JSON, to_json({"error": str(refusal)}))
+    else:
+        reply(request, TEXT, f"{refusal}\n".encode(errors="backslashreplace"))

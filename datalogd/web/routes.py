@@ -1,0 +1,196 @@
+"""What each path answers."""
+
+import re
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import Any
+
+from twisted.web.server import Request
+
+from datalogd.cli.arguments import duration, moment, whole_number
+from datalogd.journal import JournalError, JournalReader
+from datalogd.journal.summaries import PROBLEMS, Summaries, time_text
+from datalogd.journal.totals import newest_rejects
+from datalogd.times import DAY, EARLIEST, LATEST, SECOND, format_time, to_micros
+from datalogd.web.children import Children
+from datalogd.web.live import Collector, live_state, sink_selections, storage_error
+from datalogd.web.parameters import Parameters, one_of, search_text
+from datalogd.web.queries import Queries
+from datalogd.web.replies import JSON, TEXT, Refusal, reply, to_json
+from datalogd.web.report import Json, make_report, stored_state
+
+USUAL_STREAMS = 50
+MOST_STREAMS = 200
+LISTED_FIELDS = 8
+USUAL_SLICES = 1000
+MOST_SLICES = 2000
+
+_STREAM = r"/api/streams/(\d{1,18})"
+_KINDS = {
+    "css": "text/css; charset=utf-8",
+    "html": "text/html; charset=utf-8",
+    "js": "text/javascript; charset=utf-8",
+    "svg": "image/svg+xml",
+}
+
+
+class Routes:
+    """The handlers. Each finishes its request, or raises `Refusal`."""
+
+    def __init__(
+        self, reactor: Any, collector: Collector, queries: Queries, children: Children
+    ) -> None:
+        self._reactor = reactor
+        self._collector = collector
+        self._queries = queries
+        self._children = children
+        self._assets: dict[str, bytes] = {}
+        self._handlers: dict[str, Callable[..., Awaitable[None]]] = {
+            r"/": self._asset,
+            r"/static/([a-z]+\.[a-z]+)": self._asset,
+            r"/healthz": self._health,
+            r"/metrics": self._metrics,
+            r"/api/status": self._status,
+            r"/api/rejects": self._rejects,
+            r"/api/streams": self._streams,
+            _STREAM: self._stream,
+            _STREAM + r"/series": self._series,
+            _STREAM + r"/export\.csv": self._export,
+        }
+
+    async def answer(self, request: Request) -> None:
+        """Pass a request to its handler."""
+        for pattern, handler in self._handlers.items():
+            if match := re.fullmatch(pattern, request.path.decode("latin-1")):
+                return await handler(request, *match.groups())
+        raise _nothing_here()
+
+    async def _asset(self, request: Request, name: str = "index.html") -> None:
+        if not self._assets:
+            # Once, and all together, so that an upgrade cannot mix two releases.
+            folder = files(__package__).joinpath("static")
+            self._assets = {each.name: each.read_bytes() for each in folder.iterdir()}
+        kind = _KINDS.get(name.partition(".")[2])
+        if kind is None or name not in self._assets:
+            raise _nothing_here()
+        reply(request, kind, self._assets[name])
+
+    async def _health(self, request: Request) -> None:
+        if error := storage_error(self._collector):
+            raise Refusal(503, f"records cannot be stored: {error}")
+        reply(request, TEXT, b"ok\n")
+
+    async def _metrics(self, request: Request) -> None:
+        from datalogd.web.metrics import CONTENT_TYPE, render_metrics
+
+        live, report = await self._report()
+        text = render_metrics(self._reactor.seconds(), live, report)
+        reply(request, CONTENT_TYPE, text)
+
+    async def _status(self, request: Request) -> None:
+        _, report = await self._report()
+        reply(request, JSON, to_json(report))
+
+    async def _report(self) -> tuple[Json, Json]:
+        """It is needed most when the journal cannot be read, so that is no error."""
+        selections = sink_selections(self._collector)
+        stored: Json | str
+        try:
+            stored = await self._queries.ask(
+                lambda reader, summaries: stored_state(reader, summaries, selections)
+            )
+        except JournalError as error:
+            stored = str(error)
+        live = live_state(self._collector)
+        return live, make_report(self._reactor.seconds(), live, stored)
+
+    async def _rejects(self, request: Request) -> None:
+        rejects = await self._queries.ask(lambda reader, _: newest_rejects(reader))
+        reply(request, JSON, to_json({"rejects": rejects}))
+
+    async def _streams(self, request: Request) -> None:
+        given = Parameters(request, ("search", "problem", "offset", "limit"))
+        search = given.get("search", search_text) or ""
+        problem = given.get("problem", one_of(PROBLEMS))
+        offset = given.get("offset", whole_number(0)) or 0
+        limit = given.get("limit", whole_number(1, MOST_STREAMS)) or USUAL_STREAMS
+
+        def read(_: JournalReader, summaries: Summaries) -> Json:
+            ids = summaries.find(search, problem)
+            streams = summaries.streams(ids[offset : offset + limit], LISTED_FIELDS)
+            return {"total": len(ids), "offset": offset, "streams": streams}
+
+        reply(request, JSON, to_json(await self._queries.ask(read)))
+
+    async def _stream(self, request: Request, id: str) -> None:
+        def read(_: JournalReader, summaries: Summaries) -> Json:
+            for stream in summaries.streams([int(id)]):
+                return {**stream, "newest_gaps": summaries.gaps(int(id))}
+            raise _no_stream(id)
+
+        stream = await self._queries.ask(read)
+        now = time_text(self._reactor.seconds() * SECOND)
+        reply(request, JSON, to_json({**stream, "time": now}))
+
+    async def _series(self, request: Request, id: str) -> None:
+        given = Parameters(request, ("field", "since", "until", "last", "slices"))
+        since, until = given.get("since", _micros), given.get("until", _micros)
+        last = given.get("last", duration)
+        if since is not None and last is not None:
+            raise Refusal(400, "give since or last, but not both")
+        if since is not None and until is not None and since >= until:
+            raise Refusal(400, "since must be before until")
+        query = {
+            "stream": int(id),
+            "fields": given.all("field"),
+            "since": since,
+            "until": until,
+            "last": last and round(last * SECOND),
+            "slices": given.get("slices", whole_number(1, MOST_SLICES)) or USUAL_SLICES,
+        }
+        await self._names(id)
+        reply(request, JSON, await self._children.plot(query))
+
+    async def _export(self, request: Request, id: str) -> None:
+        given = Parameters(request, ("since", "until"))
+        times = {name: given.get(name, moment) for name in ("since", "until")}
+        names = await self._names(id)
+        arguments = [
+            "--format=csv",
+            *(f"--{key}={name}" for key, name in names.items()),
+            *(f"--{key}={format_time(time)}" for key, time in times.items() if time),
+        ]
+        stem = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(names.values()))[:100].strip("-")
+        headers = {
+            "Content-Type": "text/csv; charset=utf-8",
+            "Content-Disposition": f'attachment; filename="{stem or "records"}.csv"',
+        }
+        if request.method == b"HEAD":
+            request.setHeader("Content-Type", headers["Content-Type"])
+            request.finish()
+        else:
+            await self._children.download(request, arguments, headers)
+
+    async def _names(self, id: str) -> dict[str, str]:
+        rows = await self._queries.ask(
+            lambda reader, _: reader.db.execute(
+                "SELECT source, station, table_name FROM streams WHERE id = ?",
+                (int(id),),
+            ).fetchall(),
+            fresh=False,
+        )
+        if not rows:
+            raise _no_stream(id)
+        return dict(zip(("source", "station", "table"), rows[0], strict=True))
+
+
+def _micros(text: str) -> int:
+    return min(max(to_micros(moment(text)), EARLIEST - DAY), LATEST + DAY)
+
+
+def _no_stream(id: str) -> Refusal:
+    return Refusal(404, f"there is no stream {id}; /api/streams lists them")
+
+
+def _nothing_here() -> Refusal:
+    return Refusal(404, "nothing is here; try /, /api/status, /metrics or /healthz")

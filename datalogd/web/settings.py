@@ -1,0 +1,128 @@
+"""The key ``web`` of the configuration."""
+
+import re
+from dataclasses import dataclass
+from ipaddress import ip_address
+
+from datalogd.journal import Selection
+from datalogd.journal.summaries import StaleRule
+from datalogd.links.access import Access, duration_or_off
+from datalogd.options import Options, Secret, as_list, as_string
+
+DEFAULT_LISTEN = "tcp:8594:interface=127.0.0.1"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PageAccess(Access):
+    max_connections: int = 200
+    """Browsers must not use up the descriptors that stations need."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Where the page is, who may see it, and what it calls silent."""
+
+    listen: str | None = DEFAULT_LISTEN
+    access: Access = _PageAccess()
+    password: Secret | None = None
+    no_password: bool = False
+    hosts: tuple[str, ...] = ()
+    stale_rules: tuple[StaleRule, ...] = ()
+
+    @classmethod
+    def from_config(cls, options: Options) -> "Settings":
+        """Read the key ``web`` of the top-level table."""
+        if isinstance(options.get("web"), dict):
+            settings = cls._from_table(options.table("web"))
+        else:
+            settings = cls(listen=options.parsed("web", _endpoint, DEFAULT_LISTEN))
+        is_guarded = settings.password or settings.no_password
+        if settings.listen and not (is_guarded or _is_local(settings.listen)):
+            complain_of_endpoint(
+                options,
+                f"{settings.listen} is open to other machines. Add "
+                "interface=127.0.0.1; or give it as `listen` in a table [web] with "
+                "`password`, or with `no_password = true` to show the data to anyone",
+            )
+        return settings
+
+    @classmethod
+    def _from_table(cls, table: Options) -> "Settings":
+        settings = cls(
+            listen=table.parsed("listen", _endpoint, DEFAULT_LISTEN),
+            access=_PageAccess.from_config(table),
+            password=table.secret("password"),
+            no_password=table.boolean("no_password", False),
+            hosts=table.parsed("hosts", _hosts, ()),
+            stale_rules=_stale_rules(table),
+        )
+        if settings.password and not settings.password.reveal():
+            table.complain("password", "must not be empty")
+        if settings.password and settings.no_password:
+            table.complain("no_password", "cannot be true when there is a password")
+        table.complain_of_unknown_keys()
+        return settings
+
+
+def complain_of_endpoint(options: Options, message: str) -> None:
+    """Note a mistake in the page's endpoint, under the key that gave it."""
+    if isinstance(options.get("web"), dict):
+        options.table("web").complain("listen", message)
+    else:
+        options.complain("web", message)
+
+
+def is_loopback(host: str) -> bool:
+    """Whether an address can be reached from this machine only."""
+    try:
+        address = ip_address(host.partition("%")[0])
+    except ValueError:
+        return host == "localhost"
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def _is_local(listen: str) -> bool:
+    # Only systemd knows its socket's address, so the guard checks each request.
+    if listen.startswith(("unix:", "systemd:")):
+        return True
+    named = re.findall(r"(?<!\\):interface=((?:\\.|[^\\:])*)", listen)
+    return bool(named) and all(is_loopback(each.replace("\\", "")) for each in named)
+
+
+def _endpoint(value: object) -> str | None:
+    if value is False:
+        return None
+    if (
+        not isinstance(value, str)
+        or ":" not in value
+        or value.startswith(("udp:", "serial:"))
+    ):
+        raise ValueError(f'must be an endpoint such as "{DEFAULT_LISTEN}", or false')
+    return value
+
+
+def _hosts(value: object) -> tuple[str, ...]:
+    names = tuple(as_string(each).lower().rstrip(".") for each in as_list(value))
+    for name in names:
+        if not re.fullmatch(r"[a-z0-9_.-]+", name):
+            raise ValueError(
+                f"{name!r} is not a name such as collector.example.org, without a "
+                "scheme or a port"
+            )
+    return names
+
+
+def _stale_rules(table: Options) -> tuple[StaleRule, ...]:
+    rules = []
+    for entry in table.array("streams"):
+        selection = Selection(
+            sources=entry.strings("sources", None),
+            stations=entry.strings("stations", None),
+            tables=entry.strings("tables", None),
+        )
+        rules.append(StaleRule(selection, entry.parsed("stale_after", duration_or_off)))
+        entry.complain_of_unknown_keys()
+    seconds = table.parsed("stale_after", duration_or_off, None)
+    if "stale_after" in table:
+        rules.append(StaleRule(Selection(), seconds))
+    return tuple(rules)

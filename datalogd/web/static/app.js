@@ -1,0 +1,61 @@
+// Chooses the view, and keeps it up to date while it can be seen.
+
+import { byId } from "./dom.js";
+import { overview } from "./overview.js";
+import { here, Refused } from "./place.js";
+import { stream } from "./stream.js";
+import { moment, sentence } from "./words.js";
+
+const REFRESH_MS = 2000;
+const PATIENCE_MS = 70000;
+
+let timer;
+let asking;
+let shown;
+let updated;
+
+async function refresh() {
+  clearTimeout(timer);
+  asking?.abort();
+  const mine = (asking = new AbortController());
+  const deadline = setTimeout(() => mine.abort(), PATIENCE_MS);
+  const began = performance.now();
+  const place = here();
+  try {
+    updated = await (place.stream ? stream : overview)(place, mine.signal, () => reveal(place));
+    byId("updated").textContent = `Updated ${moment(updated).slice(-8)} UTC`;
+    complain(null);
+  } catch (error) {
+    if (mine !== asking) return;
+    const age = updated ? ` What you see is from ${moment(updated)} UTC.` : "";
+    const cause = error instanceof Refused ? sentence(error.message) : "The collector does not answer";
+    complain(`${cause}.${age}`);
+  } finally {
+    clearTimeout(deadline);
+  }
+  // A collector that is slow to answer is asked less often.
+  const rest = Math.min(Math.max(REFRESH_MS, 3 * (performance.now() - began)), 30000);
+  if (mine === asking) timer = setTimeout(() => document.hidden || refresh(), rest);
+}
+
+function reveal({ stream: id = null }) {
+  if (id === shown) return;
+  byId("overview").hidden = id !== null;
+  byId("stream").hidden = id === null;
+  if (shown !== undefined) {
+    byId(id === null ? "verdict" : "name").focus();
+    scrollTo(0, 0);
+  }
+  shown = id;
+}
+
+function complain(text) {
+  const notice = byId("offline");
+  notice.hidden = !text;
+  if (notice.textContent !== (text ?? "")) notice.textContent = text;
+  document.body.classList.toggle("outdated", Boolean(text));
+}
+
+addEventListener("hashchange", refresh);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+refresh();

@@ -1,0 +1,33 @@
+// Where we are, which lives after the # so that any view can be bookmarked; and the API.
+
+/** Parameters as a query string. A list repeats its name, and null is left out. */
+export function query(parameters) {
+  const entries = Object.entries(parameters).flatMap(([name, value]) =>
+    [value ?? []].flat().map((each) => [name, each]),
+  );
+  return new URLSearchParams(entries).toString();
+}
+
+export function here() {
+  const given = new URLSearchParams(location.hash.slice(1));
+  return { ...Object.fromEntries(given), field: given.getAll("field") };
+}
+
+/** A link to this view, with some changes. */
+export const link = (changes) => `#${query({ ...here(), ...changes })}`;
+
+export class Refused extends Error {
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export async function get(path, parameters, signal) {
+  // Not relative to the document's address, which may hold a password.
+  const url = new URL(`api/${path}?${query(parameters)}`, location.origin + location.pathname);
+  const response = await fetch(url, { signal });
+  if (response.ok) return response.json();
+  const body = await response.json().catch(() => ({}));
+  throw new Refused(response.status, body.error ?? `status ${response.status}`);
+}
