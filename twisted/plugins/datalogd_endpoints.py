@@ -1,4 +1,4 @@
-"""The ``udp:`` and ``serial:`` endpoint strings."""
+"""The ``udp:``, ``serial:`` and ``pty:`` endpoint strings."""
 
 from typing import Any
 
@@ -47,5 +47,18 @@ class _SerialParser:
         return parse_serial(reactor, *args, **kwargs)
 
 
+@implementer(IPlugin, IStreamClientEndpointStringParserWithReactor)
+class _PtyParser:
+    prefix = "pty"
+
+    def parseStreamClient(
+        self, reactor: Any, *args: Any, **kwargs: Any
+    ) -> IStreamClientEndpoint:
+        from datalogd.links.pty import parse_pty
+
+        return parse_pty(reactor, *args, **kwargs)
+
+
 udp = _UDPParser()
 serial = _SerialParser()
+pty = _PtyParser()

@@ -1,0 +1,324 @@
+"""``datalogd log4``: a meter on the bench."""
+
+import math
+import re
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+from typing import Any, TypeVar
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.protocol import Factory
+from zope.interface import implementer
+
+from datalogd.cli.arguments import CommandError, add_verb, duration, whole_number
+from datalogd.cli.running import run_reactor
+from datalogd.interfaces import IRecordSink, ISerialTransport
+from datalogd.links.connector import Connector
+from datalogd.links.endpoints import client_endpoint
+from datalogd.logs import describe, printable
+from datalogd.options import suggestion
+from datalogd.packing import with_ids
+from datalogd.protocols import RecordFactory, Zones
+from datalogd.protocols.log4 import Log4Error, Log4Factory, Log4Options
+from datalogd.protocols.log4.clocks import seconds_fast, set_clock
+from datalogd.protocols.log4.commands import Commands
+from datalogd.protocols.log4.errors import LinkLost, MeterError, NoReply
+from datalogd.protocols.log4.explain import describe_channel, describe_sampling
+from datalogd.protocols.log4.options import ALARM_TYPES, FIELD_NAMES, Limit, as_period
+from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
+from datalogd.protocols.zones import parse_zone
+from datalogd.records import Batch, Stream
+from datalogd.text.jsonl import json_lines
+
+T = TypeVar("T")
+Rows = Iterable[tuple[str, str]]
+Job = Callable[[Commands, Namespace], Awaitable[Rows]]
+
+EXAMPLE = """
+datalogd log4 info /dev/ttyACM0
+datalogd log4 watch tcp:192.0.2.7:4001 --count 10
+"""
+
+_ENDPOINT = re.compile(r"[a-z][a-z0-9]*:")
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add a sub-command for each job."""
+    jobs = parser.add_subparsers(metavar="JOB", required=True)
+
+    def add_job(name: str, summary: str, example: str, work: Any) -> Any:
+        job = add_verb(jobs, name, summary, f"datalogd log4 {name} {example}")
+        job.add_argument(
+            "device",
+            help="a serial port's path, opened at 115200 baud; or an endpoint such "
+            "as serial:PATH:baudrate=9600 or tcp:HOST:PORT",
+        )
+        job.add_argument(
+            "--timeout", type=duration, default=2.0, help="for a reply (default: 2s)"
+        )
+        if name in ("info", "clock", "watch"):
+            job.add_argument(
+                "--timezone",
+                type=_argument(parse_zone),
+                default=UTC,
+                metavar="ZONE",
+                help="the zone of the meter's clock (default: UTC)",
+            )
+        job.set_defaults(run=lambda arguments: run_reactor(partial(work, arguments)))
+        return job.add_argument
+
+    port = "/dev/ttyACM0"
+    add_job("info", "show all that a meter tells", port, partial(_talk, _info))
+
+    example = f"{port} --set --timezone Europe/Oslo"
+    add = add_job("clock", "show or set the clock", example, partial(_talk, _clock))
+    add("--set", action="store_true", help="set it by this host's clock")
+
+    summary = "show or change the period and the alarms"
+    example = f"{port} --period 10ms --high current=1.5 --low voltage=4.75"
+    add = add_job("sampling", summary, example, partial(_talk, _sampling))
+    add("--period", type=_argument(as_period), help="between samples, such as 10ms")
+    for flag, high in [("--low", False), ("--high", True)]:
+        add(
+            flag,
+            type=_argument(partial(_limit, high)),
+            action="append",
+            dest="alarms",
+            metavar="FIELD=AMOUNT",
+            help="an alarm, in A, V or W; those given replace all that the meter has",
+        )
+    add("--no-alarms", action="store_true", help="remove all alarms")
+    add("--alarm-type", choices=ALARM_TYPES, help="how the meter shows an alarm")
+
+    summary = "list the baud rates, or change to one"
+    add = add_job("baud", summary, f"{port} --set 230400", partial(_talk, _baud))
+    add("--set", type=whole_number(1, 2**31 - 1), metavar="RATE", help="change to it")
+    add("--force", action="store_true", help="change it behind a device server too")
+
+    add = add_job("watch", "print samples as they come", f"{port} --count 10", _watch)
+    add("--count", type=whole_number(1), help="samples to print, then exit")
+    add("--format", choices=("text", "jsonl"), default="text", help="(default: text)")
+
+
+def _argument(parse: Callable[[str], T]) -> Callable[[str], T]:
+    def checked(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return checked
+
+
+def _limit(high: bool, text: str) -> Limit:
+    name, _, amount = text.partition("=")
+    if name not in FIELD_NAMES:
+        raise ValueError(f"{name!r} is not a field{suggestion(name, FIELD_NAMES)}")
+    with suppress(ValueError):
+        if math.isfinite(float(amount)):
+            return Limit(name, high, float(amount))
+    raise ValueError(f"give a number of A, V or W, as in {name}=1.5")
+
+
+def _endpoint(reactor: Any, device: str) -> Any:
+    """A serial port gets the meter's own default speed, unless it is given one."""
+    description = device if _ENDPOINT.match(device) else f"serial:{device}"
+    if description.startswith("serial:") and ":baudrate=" not in description:
+        description += f":baudrate={DEFAULT_BAUD_RATE}"
+    try:
+        return client_endpoint(reactor, description)
+    except ValueError as error:
+        raise CommandError(f"{device}: {error}") from None
+
+
+async def _connect(reactor: Any, arguments: Namespace) -> Commands:
+    """Open the link, and see that a meter is there."""
+    endpoint = _endpoint(reactor, arguments.device)
+    meter = Commands(reactor, arguments.timeout)
+    try:
+        await endpoint.connect(Factory.forProtocol(lambda: meter))
+    except CancelledError:
+        raise
+    except Exception as error:
+        raise CommandError(f"{arguments.device}: {describe(error)}") from None
+    try:
+        # An error is an answer too: to half a packet from before we came.
+        with suppress(MeterError):
+            await meter.keep_alive()
+    except Log4Error as error:
+        raise CommandError(
+            f"{arguments.device}: {error}; check the cable, and give the meter's "
+            "speed if it has been changed, as in serial:PATH:baudrate=9600"
+        ) from None
+    return meter
+
+
+async def _talk(job: Job, arguments: Namespace, reactor: Any) -> None:
+    meter = await _connect(reactor, arguments)
+    try:
+        rows = list(await job(meter, arguments))
+    except (Log4Error, ValueError) as error:
+        raise CommandError(f"{arguments.device}: {describe(error)}") from None
+    finally:
+        meter.abort()
+    width = max(len(name) for name, _ in rows)
+    for name, value in rows:
+        print(printable(f"{name:{width}}  {value}"))
+
+
+async def _optional(answer: Awaitable[T]) -> T | None:
+    """An answer that the job can do without."""
+    try:
+        return await answer
+    except LinkLost:
+        raise
+    except Log4Error as error:
+        print(f"datalogd: {describe(error)}", file=sys.stderr)
+        return None
+
+
+async def _info(meter: Commands, arguments: Namespace) -> Rows:
+    rows = []
+    if identity := await _optional(meter.get_id()):
+        rows += [
+            ("model", identity.model),
+            ("serial number", str(identity.serial_number)),
+            ("hardware", str(identity.hardware_revision)),
+            ("firmware", identity.firmware),
+        ]
+    channels = await _optional(meter.get_channels()) or ()
+    for number, channel in enumerate(channels):
+        rows.append((f"channel {number}", describe_channel(channel)))
+    if reading := await _optional(meter.get_date_time()):
+        rows.append(_clock_row(reading, arguments.timezone))
+    if sampling := await _optional(meter.get_sampling()):
+        rows += describe_sampling(sampling, channels)
+    if rates := await _optional(meter.get_baud_rates()):
+        rows.append(_rates_row(rates))
+    if identity and identity.firmware.lstrip("vV").partition(".")[0] == "1":
+        return rows  # It has no streaming commands.
+    streaming = await _optional(meter.get_streaming_mode())
+    return [
+        *rows,
+        ("streaming", {True: "yes", False: "no", None: "unknown"}[streaming]),
+    ]
+
+
+async def _clock(meter: Commands, arguments: Namespace) -> Rows:
+    if arguments.set:
+        host = RecordFactory(_Printer(), source=arguments.device, reactor=meter.reactor)
+        if not await set_clock(meter, host.trusted_now, arguments.timezone):
+            raise CommandError("set this host's clock first")
+    return [_clock_row(await meter.get_date_time(), arguments.timezone)]
+
+
+def _clock_row(reading: datetime, zone: tzinfo) -> tuple[str, str]:
+    fast = seconds_fast(reading, datetime.now(UTC), zone)
+    verdict = f"{abs(fast)} s {'fast' if fast > 0 else 'slow'}"
+    return "clock", f"{reading} ({verdict if abs(fast) > 1 else 'right'} for {zone})"
+
+
+async def _sampling(meter: Commands, arguments: Namespace) -> Rows:
+    if arguments.no_alarms and arguments.alarms:
+        raise CommandError("--no-alarms does not go with --low or --high")
+    changes = Log4Options(
+        period_ms=arguments.period,
+        alarms=() if arguments.no_alarms else arguments.alarms,
+        alarm_type=ALARM_TYPES.get(arguments.alarm_type),
+    )
+    channels = await _optional(meter.get_channels()) or ()
+    if changes.sets_sampling:
+        old = await _optional(meter.get_sampling())
+        await meter.set_sampling(changes.sampling(old, channels))
+    return describe_sampling(await meter.get_sampling(), channels)
+
+
+async def _baud(meter: Commands, arguments: Namespace) -> Rows:
+    rate = arguments.set
+    if rate is None:
+        return [_rates_row(await meter.get_baud_rates())]
+    serial = ISerialTransport.providedBy(meter.transport)
+    if not (serial or arguments.force):
+        raise CommandError(
+            "a device server cannot follow the change, and would lose the meter; "
+            "add --force, and then set the server to the new rate yourself"
+        )
+    rates = await _optional(meter.get_baud_rates())
+    if rates and rate not in rates:
+        raise CommandError(f"the meter offers {_rates_row(rates)[1]}, not {rate}")
+    try:
+        await meter.set_baud_rate(rate)
+    except NoReply:
+        raise CommandError(
+            f"the meter did not refuse {rate} baud, but does not answer at it; "
+            "try `datalogd log4 info` at both speeds"
+        ) from None
+    if not serial:
+        return [("baud rate", f"{rate}, not confirmed; now set the device server")]
+    port = f"serial:{meter.transport.getPeer().path}:baudrate={rate}"
+    return [("baud rate", f"{rate}, confirmed"), ("from now on", port)]
+
+
+def _rates_row(rates: Iterable[int]) -> tuple[str, str]:
+    return "baud rates", ", ".join(map(str, rates)) or "none listed"
+
+
+@implementer(IRecordSink)
+class _Printer:
+    """Prints samples. `done` fires after `count` of them, or when it cannot print."""
+
+    def __init__(self, count: int | None = None, format: str = "text") -> None:
+        self.done: Deferred[None] = Deferred()
+        self._left = count
+        self._format = format
+        self._stream: Stream | None = None
+
+    def write(self, batch: Batch) -> None:
+        if self.done.called:
+            return
+        batch = Batch(batch.stream, batch.records[: self._left])
+        if self._format == "jsonl":
+            lines = json_lines(with_ids(batch, datetime.now(UTC)))
+        else:
+            lines = self._table(batch)
+        try:
+            print("\n".join(lines), flush=True)
+        except OSError as error:
+            self.done.errback(error)
+            return
+        if self._left is not None:
+            self._left -= len(batch.records)
+            if not self._left:
+                self.done.callback(None)
+
+    def _table(self, batch: Batch) -> Iterator[str]:
+        if batch.stream != self._stream:
+            self._stream = batch.stream
+            headings = (f"{each.name} ({each.unit})" for each in batch.stream.fields)
+            yield f"{'time':27}" + "".join(f"{each:>14}" for each in headings)
+        for record in batch.records:
+            values = "".join(f"{value:14.6f}" for value in record.values)
+            yield f"{record.time:%Y-%m-%dT%H:%M:%S.%f}Z{values}"
+
+
+async def _watch(arguments: Namespace, reactor: Any) -> None:
+    """Runs as the daemon does, so that it waits for a meter and outlasts a replug."""
+    printer = _Printer(arguments.count, arguments.format)
+    factory = Log4Factory(
+        printer,
+        Log4Options(timeout=arguments.timeout),
+        zones=Zones(arguments.timezone),
+        reactor=reactor,
+    )
+    endpoint = _endpoint(reactor, arguments.device)
+    link = Connector(reactor, arguments.device, endpoint, factory, factory.silence)
+    link.startService()
+    try:
+        await printer.done
+    finally:
+        await link.stopService()
+        await factory.drain()

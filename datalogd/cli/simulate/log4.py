@@ -1,0 +1,77 @@
+"""``datalogd simulate log4``."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from functools import partial
+from typing import Any
+
+from datalogd.cli.arguments import whole_number
+from datalogd.cli.running import (
+    add_faults,
+    add_link,
+    faults_from,
+    open_link,
+    report_counts,
+    run_reactor,
+)
+from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
+
+EXAMPLE = """
+datalogd simulate log4 --connect pty:/tmp/meter --rate 1000
+datalogd simulate log4 --model poe --count 500 --fault noise=0.01
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_link(parser, listen="tcp:4001:interface=127.0.0.1")
+    add = parser.add_argument
+    add(
+        "--rate",
+        type=rate,
+        default=1000 / MeterOptions.period_ms,
+        help="samples a second, to the nearest period of whole ms (default: 10)",
+    )
+    add("--count", type=whole_number(1), help="samples to send, then exit")
+    add("--model", choices=("usb", "poe"), default="usb", help="(default: usb)")
+    add("--firmware", type=int, choices=(1, 2), default=2, help="(default: 2)")
+    add(
+        "--serial-number",
+        type=whole_number(0, 2**32 - 1),
+        default=MeterOptions.serial_number,
+        metavar="N",
+        help="(default: %(default)s)",
+    )
+    add(
+        "--clock-offset",
+        type=whole_number(-(2**32), 2**32),
+        default=0,
+        metavar="N",
+        help="seconds by which its clock is ahead of UTC (default: 0)",
+    )
+    add_faults(parser, FAULTS)
+    parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
+
+
+def rate(text: str) -> float:
+    """An argument type: a rate at which a meter can sample."""
+    if not 1e-6 <= float(text) <= 1000:
+        raise ArgumentTypeError(f"must be from 0.000001 to 1000, not {text}")
+    return float(text)
+
+
+async def _run(arguments: Namespace, reactor: Any) -> None:
+    options = MeterOptions(
+        model=arguments.model,
+        firmware=arguments.firmware,
+        serial_number=arguments.serial_number,
+        period_ms=round(1000 / arguments.rate),
+        count=arguments.count,
+        clock_offset=arguments.clock_offset,
+    )
+    meter = Meter(reactor, options, faults_from(arguments))
+    link = open_link(reactor, arguments, meter)
+    try:
+        await meter.finished
+    finally:
+        await link.stopService()
+        report_counts(meter.counters + meter.faults.counters)

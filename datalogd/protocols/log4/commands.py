@@ -1,0 +1,223 @@
+"""The host's commands, as methods that return Deferreds."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any, TypeVar
+
+from twisted.internet.defer import Deferred, DeferredLock, fail
+from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.awaiting import sleep
+from datalogd.interfaces import ISerialTransport
+from datalogd.protocols.link import LinkProtocol
+from datalogd.protocols.log4 import messages
+from datalogd.protocols.log4.errors import (
+    LinkLost,
+    Log4Error,
+    MeterError,
+    NoReply,
+    read_error,
+)
+from datalogd.protocols.log4.messages import Channel, Identity, Sampling
+from datalogd.protocols.log4.wire import Command, Packet, Parser
+
+T = TypeVar("T")
+
+MOST_COMMANDS = 32
+"""That may be waiting for their turn."""
+QUIET_SECONDS = 0.1
+"""After this much silence, the parser decides what it was in doubt about."""
+REFUSAL_SECONDS = 0.3
+"""How long a meter gets to refuse a baud rate, before the host follows it."""
+
+_KEEP_ALIVE = Packet(Command.KEEP_ALIVE).encode()
+
+
+class Commands(LinkProtocol):
+    """Talks to a meter, which may be streaming samples meanwhile.
+
+    An error does not say which command it is for, so commands take turns. Each
+    fails with a `Log4Error`: the meter's own, or `NoReply` after `timeout` seconds.
+    A setting gets no reply if it is accepted, so a KEEP_ALIVE follows it, and an
+    echo of that with no error before it means success.
+    """
+
+    def __init__(self, reactor: Any, timeout: float) -> None:
+        super().__init__()
+        self.reactor = reactor
+        self.timeout = timeout
+        self._parser = Parser()
+        self._quiet: IDelayedCall | None = None
+        self._turn = DeferredLock()
+        self._reply: Deferred[bytes] | None = None
+        self._awaited: Command | None = None
+        self._echoes_owed = 0
+        self._echoes_to_skip = 0
+
+    def get_id(self) -> Deferred[Identity]:
+        """The serial number, the model and the versions."""
+        return self._get(Command.GET_ID, messages.read_identity)
+
+    def keep_alive(self) -> Deferred[None]:
+        """See that the meter is there."""
+        return self._get(Command.KEEP_ALIVE, lambda _: None)
+
+    def get_channels(self) -> Deferred[tuple[Channel, ...]]:
+        """The channels, in the order by which alarms number them."""
+        return self._get(Command.GET_CHANNELS, messages.read_channels)
+
+    def set_baud_rate(self, baud_rate: int) -> Deferred[None]:
+        """Change the meter's speed. A serial port follows, and confirms the change.
+
+        Behind a device server, all that can be told is that it was not refused.
+        """
+        packet = Packet(Command.SET_BAUD_RATE, messages.encode_baud_rate(baud_rate))
+        return self._in_turn(self._change_baud_rate, packet, baud_rate)
+
+    def get_baud_rates(self) -> Deferred[tuple[int, ...]]:
+        """The speeds that the meter offers."""
+        return self._get(Command.GET_BAUD_RATES, messages.read_baud_rates)
+
+    def set_sampling(self, sampling: Sampling) -> Deferred[None]:
+        """Set the period and all alarms."""
+        return self._set(Command.SET_SAMPLING, sampling.encode())
+
+    def get_sampling(self) -> Deferred[Sampling]:
+        """The period and the alarms."""
+        return self._get(Command.GET_SAMPLING, messages.read_sampling)
+
+    def set_date_time(self, reading: datetime) -> Deferred[None]:
+        """Set the clock to a time as it reads, whatever its zone."""
+        return self._set(Command.SET_DATE_TIME, messages.encode_date_time(reading))
+
+    def get_date_time(self) -> Deferred[datetime]:
+        """The clock's reading, which has no zone."""
+        return self._get(Command.GET_DATE_TIME, messages.read_date_time)
+
+    def set_streaming_mode(self, streaming: bool) -> Deferred[None]:
+        """Start or stop the samples."""
+        return self._set(Command.SET_STREAMING_MODE, bytes([streaming]))
+
+    def get_streaming_mode(self) -> Deferred[bool]:
+        """Whether the meter is sending samples."""
+        return self._get(Command.GET_STREAMING_MODE, messages.read_streaming_mode)
+
+    def send_error(self, error: MeterError) -> None:
+        """Report an error to the meter, which does not answer."""
+        self._write(Packet(Command.CMD_ERROR, error.encode()).encode())
+
+    def send_keep_alive(self) -> None:
+        """Keep the samples coming, without waiting for a turn or for the echo."""
+        if self._awaited is Command.SET_BAUD_RATE:
+            return  # The meter may be listening at the other speed already.
+        if self._reply is None:
+            self._echoes_owed = 0  # Any that have not come by now were lost.
+        self._echoes_owed += 1
+        self._write(_KEEP_ALIVE)
+
+    def packets_received(self, packets: list[Packet]) -> None:
+        """Take what one read has brought."""
+        for packet in packets:
+            self.reply_received(packet)
+
+    def reply_received(self, packet: Packet) -> None:
+        """Pass a reply or an error to the command that is waiting for it."""
+        if packet.command == Command.KEEP_ALIVE:
+            self._echoes_owed = max(self._echoes_owed - 1, 0)
+            if self._echoes_to_skip:
+                self._echoes_to_skip -= 1
+                return
+        if packet.command == Command.CMD_ERROR and packet.data:
+            self.error_received(read_error(packet.data))
+        elif packet.command == self._awaited and self._reply is not None:
+            self._reply.callback(packet.data)
+
+    def error_received(self, error: MeterError) -> None:
+        """Fail the command that is waiting, if there is one."""
+        if self._reply is not None:
+            self._reply.errback(error)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._quiet is not None:
+            self._cancel_quiet()
+        self.packets_received(self._parser.feed(data))
+        if self._parser.in_doubt and self.connected:
+            self._quiet = self.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self._cancel_quiet()
+        self.packets_received(self._parser.finish())
+        if self._reply is not None:
+            self._reply.errback(LinkLost("the link closed before the meter answered"))
+
+    def _on_quiet(self) -> None:
+        self._quiet = None
+        self.packets_received(self._parser.settle())
+
+    def _cancel_quiet(self) -> None:
+        if self._quiet is not None:
+            self._quiet.cancel()
+            self._quiet = None
+
+    def _write(self, data: bytes) -> None:
+        if not self.overloaded:
+            self.send(data)
+
+    def _get(self, command: Command, read: Callable[[bytes], T]) -> Deferred[T]:
+        return self._in_turn(self._ask, Packet(command), command).addCallback(read)
+
+    def _set(self, command: Command, data: bytes) -> Deferred[None]:
+        asked = self._in_turn(self._ask, Packet(command, data), Command.KEEP_ALIVE)
+        return asked.addCallback(lambda _: None)
+
+    def _in_turn(self, work: Callable[..., Any], *arguments: object) -> Deferred[Any]:
+        if len(self._turn.waiting) >= MOST_COMMANDS:
+            return fail(Log4Error(f"{MOST_COMMANDS} commands are waiting already"))
+        return self._turn.run(work, *arguments)
+
+    async def _ask(
+        self, packet: Packet, awaited: Command, seconds: float | None = None
+    ) -> bytes:
+        """Send a packet, and give the data of the next one of the `awaited` kind."""
+        if not self.connected:
+            raise LinkLost("the link to the meter is closed")
+        data = packet.encode()
+        if awaited is Command.KEEP_ALIVE:
+            data += _KEEP_ALIVE * (packet.command != awaited)
+            self._echoes_to_skip = self._echoes_owed
+            self._echoes_owed += 1
+        seconds = seconds or self.timeout
+        name = Command(packet.command).name
+        reply: Deferred[bytes] = Deferred()
+        timer = self.reactor.callLater(
+            seconds, reply.errback, NoReply(f"no reply to {name} in {seconds:g} s")
+        )
+        self._reply, self._awaited = reply, awaited
+        try:
+            self._write(data)
+            return await reply
+        finally:
+            self._reply = self._awaited = None
+            if timer.active():
+                timer.cancel()
+
+    async def _change_baud_rate(self, packet: Packet, baud_rate: int) -> None:
+        try:
+            await self._ask(packet, Command.SET_BAUD_RATE, REFUSAL_SECONDS)
+        except NoReply:
+            # If this process was held up, the packet leaves only in this round.
+            await sleep(self.reactor, REFUSAL_SECONDS / 10)
+        if not ISerialTransport.providedBy(self.transport):
+            return
+        if self.connected:
+            self.transport.set_baud_rate(baud_rate)
+        self._echoes_owed = 0
+        try:
+            await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)
+        except (NoReply, MeterError):
+            # The change itself can garble a byte or two.
+            self._echoes_owed = 0
+            await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)

@@ -1,0 +1,168 @@
+"""The host's side: start a meter's samples, and store them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.interfaces import IAddress
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.interfaces import IRecordSink
+from datalogd.logs import describe
+from datalogd.options import Options
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.log4.commands import Commands
+from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
+from datalogd.protocols.log4.messages import Channel, Identity, read_identity
+from datalogd.protocols.log4.options import Log4Options
+from datalogd.protocols.log4.recorder import Recorder, Rejects
+from datalogd.protocols.log4.session import Session
+from datalogd.protocols.log4.wire import Command, Packet
+from datalogd.protocols.spool import Spool
+from datalogd.protocols.zones import Zones
+
+_SAMPLE = int(Command.SLAVE_DATA)
+
+
+class Log4Protocol(Commands):
+    """The link to one meter. Its commands may be used while samples are stored."""
+
+    factory: "Log4Factory"
+
+    def __init__(self, factory: "Log4Factory") -> None:
+        super().__init__(factory.reactor, factory.options.timeout)
+        self.factory = factory
+        self.identity: Identity | None = None
+        """What the meter has said of itself."""
+        self.channels: tuple[Channel, ...] = ()
+        self.recorder = Recorder(
+            factory, factory.spool, factory.rejects, self.ask_identity
+        )
+        self.session = Session(self)
+
+    def connectionMade(self) -> None:
+        self.factory.meters.append(self)
+        self.session.start()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self.session.stop()
+        self.recorder.release()
+        if self in self.factory.meters:
+            self.factory.meters.remove(self)
+        self.factory.update_problem()
+
+    def set_streaming_mode(self, streaming: bool) -> Deferred[None]:
+        """Start or stop the samples. Once stopped, they stay so on this link."""
+        self.session.wants_samples = streaming
+        return super().set_streaming_mode(streaming)
+
+    def ask_identity(self) -> None:
+        """Ask out of turn, since samples are waiting for the answer."""
+        if self._awaited not in (Command.GET_ID, Command.SET_BAUD_RATE):
+            self._write(Packet(Command.GET_ID).encode())
+
+    def packets_received(self, packets: list[Packet]) -> None:
+        if noise := self._parser.take_noise():
+            self.factory.counters["noise_bytes"] += noise
+        if not packets:
+            return
+        samples = []
+        for packet in packets:
+            if packet.command == _SAMPLE:
+                samples.append(packet.data)
+            else:
+                self.reply_received(packet)
+        self.session.heard(bool(samples))
+        if samples:
+            self.recorder.add(samples)
+
+    def reply_received(self, packet: Packet) -> None:
+        # Even a reply that comes too late for its command tells whose samples they are.
+        if packet.command == Command.GET_ID:
+            self._identify(packet.data)
+        super().reply_received(packet)
+
+    def error_received(self, error: MeterError) -> None:
+        # Firmware 1 gives this for commands that it is too old for, again and again.
+        if not (isinstance(error, InvalidCommand) and self._reply is not None):
+            self.factory.counters["meter_errors"] += 1
+            self.factory.log.warn(
+                "{source}: meter {station} reports {error}",
+                key=(self.recorder.station, error.code),
+                source=self.factory.source,
+                station=self.recorder.station,
+                error=describe(error),
+            )
+        super().error_received(error)
+
+    def _identify(self, data: bytes) -> None:
+        try:
+            identity = read_identity(data)
+        except BadData:
+            return
+        if identity != self.identity:
+            self.factory.log.info(
+                "{source}: meter {station} is a {model!r} with firmware {firmware!r}",
+                key=identity,
+                source=self.factory.source,
+                station=identity.serial_number,
+                model=identity.model,
+                firmware=identity.firmware,
+            )
+        self.identity = identity
+        self.recorder.identify(str(identity.serial_number))
+
+
+class Log4Factory(RecordFactory):
+    """Collects samples from Log4 meters, one on each link, on any endpoint."""
+
+    protocol = Log4Protocol
+    protocol_name = "log4"
+    silence = 5.0  # A meter echoes two keep-alives a second, whatever its period.
+
+    def __init__(
+        self,
+        sink: IRecordSink,
+        options: Log4Options | None = None,
+        *,
+        source: str | None = None,
+        zones: Zones | None = None,
+        reactor: Any = None,
+    ) -> None:
+        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        self.options = options or Log4Options()
+        self.spool = Spool(self)
+        self.rejects = Rejects(self)
+        self.meters: list[Log4Protocol] = []
+        """The links that are open."""
+
+    def buildProtocol(self, addr: IAddress | None) -> Any:
+        return self.protocol(self)
+
+    def drain(self) -> Deferred[None]:
+        for meter in self.meters:
+            if meter.recorder.holding:
+                meter.recorder.release()
+        drained = gatherResults([self.spool.drain(), self.rejects.drain()])
+        return drained.addCallback(lambda _: None)
+
+    def update_problem(self) -> None:
+        """Show the first setting that a meter has not taken, if there is one."""
+        problems = (
+            f"meter {meter.recorder.station}: {problem}"
+            for meter in self.meters
+            for problem in meter.session.problems.values()
+        )
+        self.problem = next(problems, None)
+
+
+def build_factory(
+    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+) -> Log4Factory:
+    """The `IWireFormat` plugin's way in."""
+    table = Options.of(options)
+    settings, zones = Log4Options.from_config(table), Zones.from_config(table)
+    table.check()
+    return Log4Factory(sink, settings, source=source, zones=zones, reactor=reactor)

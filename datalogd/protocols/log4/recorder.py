@@ -1,0 +1,161 @@
+"""From the samples of one link to records, or to rejects."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.interfaces import IDelayedCall
+from twisted.python.failure import Failure
+
+from datalogd.awaiting import Signal
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.log4.samples import BadSample, Layout, read_sample
+from datalogd.protocols.log4.wire import Command, Packet
+from datalogd.protocols.spool import GATHER_SECONDS, Spool
+from datalogd.records import Record, Stream
+from datalogd.times import SECOND, from_micros
+
+TABLE = "samples"
+IDENTITY_SECONDS = 3.0
+"""How long the first samples wait to learn whose they are."""
+CONFIRMATION_SECONDS = 0.1
+"""How long samples wait after a silence, in case they are another meter's."""
+MOST_HELD = 10_000
+MOST_REJECTED_BYTES = 256 * 1024
+
+
+class Rejects:
+    """Keeps bad samples. Those of one moment and one fault make a single reject.
+
+    A meter with a broken clock sends a thousand of them a second.
+    """
+
+    def __init__(self, factory: RecordFactory) -> None:
+        self._factory = factory
+        self._gathered: dict[tuple[str, str], list[bytes]] = {}
+        self._size = 0
+        self._timer: IDelayedCall | None = None
+        self._emptied = Signal()
+
+    def add(self, station: str, reason: str, packet: bytes) -> None:
+        """Take a packet, or count it as dropped if too many are unstored."""
+        if self._size + len(packet) > MOST_REJECTED_BYTES:
+            self._factory.counters["dropped_records"] += 1
+            return
+        self._size += len(packet)
+        self._gathered.setdefault((station, reason), []).append(packet)
+        if self._timer is None:
+            self._timer = self._factory.reactor.callLater(GATHER_SECONDS, self._write)
+
+    def drain(self) -> Deferred[None]:
+        """Fire when all have been stored or dropped."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._write()
+        return self._emptied.wait() if self._size else succeed(None)
+
+    def _write(self) -> None:
+        gathered, self._gathered, self._timer = self._gathered, {}, None
+        for (station, reason), packets in gathered.items():
+            data = b"".join(packets)
+            kept = self._factory.reject(
+                data, reason, station=station, table=TABLE, acknowledged=True
+            )
+            kept.addErrback(self._not_kept, len(packets))
+            kept.addCallback(self._done, len(data))
+
+    def _not_kept(self, failure: Failure, count: int) -> None:
+        self._factory.store_failed(failure)
+        self._factory.counters["dropped_records"] += count
+
+    def _done(self, _: object, size: int) -> None:
+        self._size -= size
+        if not self._size:
+            self._emptied.fire()
+
+
+class Recorder:
+    """Files samples under their meter's name, and holds them until that is known."""
+
+    def __init__(
+        self,
+        factory: RecordFactory,
+        spool: Spool,
+        rejects: Rejects,
+        ask_identity: Callable[[], None],
+    ) -> None:
+        self._factory = factory
+        self._spool = spool
+        self._rejects = rejects
+        self._ask_identity = ask_identity
+        self.station = factory.source
+        self._patience: float | None = IDENTITY_SECONDS
+        self._held: list[tuple[bytes, datetime]] = []
+        self._timer: IDelayedCall | None = None
+        self._layout: Layout | None = None
+        self._stream: Stream
+        self._second: int | None = None
+        self._offset = 0
+        self._arrived: float = factory.reactor.seconds()
+        self._received = factory.now()
+
+    @property
+    def holding(self) -> bool:
+        """Whether samples are waiting for the meter's identity."""
+        return bool(self._held)
+
+    def add(self, samples: list[bytes]) -> None:
+        """Take the data of SLAVE_DATA packets that have just arrived."""
+        now = self._factory.reactor.seconds()
+        # Records that share their time received are stored together, at far less cost.
+        if not 0 <= now - self._arrived < GATHER_SECONDS:
+            self._arrived, self._received = now, self._factory.now()
+        received = self._received
+        if self._patience is None:
+            for data in samples:
+                self._record(data, received)
+            return
+        self._held += [(data, received) for data in samples]
+        if len(self._held) >= MOST_HELD:
+            self.release()
+        elif self._timer is None:
+            self._timer = self._factory.reactor.callLater(self._patience, self.release)
+            self._ask_identity()
+
+    def identify(self, station: str) -> None:
+        """File the held samples, and all that follow, under this name."""
+        self.station = station
+        self._layout = self._second = None
+        self.release()
+
+    def doubt(self) -> None:
+        """Have the identity confirmed when the next sample comes."""
+        self._patience = self._patience or CONFIRMATION_SECONDS
+
+    def release(self) -> None:
+        """Stop waiting, and go by the best name that there is."""
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+        held, self._held, self._timer, self._patience = self._held, [], None, None
+        for data, received in held:
+            self._record(data, received)
+
+    def _record(self, data: bytes, received: datetime) -> None:
+        try:
+            layout, clock, values = read_sample(data)
+        except BadSample as error:
+            packet = Packet(Command.SLAVE_DATA, data).encode()
+            self._rejects.add(self.station, str(error), packet)
+            return
+        if layout is not self._layout:
+            self._layout = layout
+            self._stream = self._factory.stream(self.station, TABLE, layout.fields)
+        # Zones change on whole seconds, so one look-up does for a thousand samples.
+        if clock // SECOND != self._second:
+            self._second = clock // SECOND
+            local_times = self._factory.local_times
+            self._offset = local_times.offset(self.station, TABLE, None, clock)
+        time = from_micros(clock - self._offset * SECOND)
+        self._spool.add(
+            self._stream, Record(None, time, values, self._offset, received)
+        )
