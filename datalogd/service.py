@@ -1,58 +1,31 @@
-"""Putting a collector together from its configuration."""
+"""The collector: its parts started, changed and stopped together."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from twisted.application.service import IService, MultiService, Service
-from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
-from twisted.internet.interfaces import IProtocolFactory
+from twisted.application.service import IService, Service
+from twisted.internet.defer import Deferred, DeferredLock, gatherResults, succeed
 from twisted.logger import Logger
 
+from datalogd.assembly import Parts, assemble
+from datalogd.assembly import Source as Source
 from datalogd.awaiting import wait_for
 from datalogd.config import Config
-from datalogd.journal import Journal, Limits
-from datalogd.labels import Labeller, labels_from_config
-from datalogd.links.access import Access, duration_or_off
-from datalogd.links.connector import Connector
-from datalogd.links.endpoints import client_endpoint, server_endpoint
-from datalogd.links.link import Link
-from datalogd.links.listener import Listener
+from datalogd.journal import Journal, JournalError, Limits
+from datalogd.journal.retention import Retention
+from datalogd.links.listener import CannotListen, Capacity
 from datalogd.logs import describe
-from datalogd.options import ConfigError, Options, as_string, suggestion
-from datalogd.plugins import Plugins
-from datalogd.protocols import RecordFactory, Zones
-from datalogd.sinks.forwarder import Forwarder, Forwarding
+from datalogd.options import ConfigError, Options
+from datalogd.process import descriptor_limit
+from datalogd.reloading import Interrupted, Reload, listeners_in, stop_all
+from datalogd.sinks.forwarder import Forwarder
+from datalogd.web import build_web
 
-DRAIN_SECONDS = 2.0
+STOP_SECONDS = 7.0
+"""How long the parts get to stop before the journal is closed without them."""
 
 _log = Logger(namespace="datalogd")
-
-
-class Source(MultiService):
-    """One factory, and its links."""
-
-    def __init__(
-        self, reactor: Any, name: str, protocol: str, factory: IProtocolFactory
-    ) -> None:
-        super().__init__()
-        self.name = name
-        self.protocol = protocol
-        self.factory = factory
-        self._reactor = reactor
-
-    @property
-    def links(self) -> list[Link]:
-        """Its links."""
-        return list(self)
-
-    def stopService(self) -> Deferred[None]:
-        """Close the links, and then store what the factory still holds."""
-        return Deferred.fromCoroutine(self._stop())
-
-    async def _stop(self) -> None:
-        await super().stopService()
-        if isinstance(self.factory, RecordFactory):
-            await wait_for(self._reactor, DRAIN_SECONDS, self.factory.drain())
 
 
 class Collector(Service):
@@ -64,152 +37,153 @@ class Collector(Service):
     def __init__(self, reactor: Any, config: Config) -> None:
         self.reactor = reactor
         self.config = config
+        self.capacity = Capacity(descriptor_limit())
+        self.reload_error: str | None = None
+        """Why the latest reload was not applied in full, if it was not."""
+        self.listening: Deferred[None] = Deferred()
+        """After a start: fires when every port is open, or fails with the reason."""
         options = config.options
         limits = Limits.from_config(options.table("limits"))
         self.journal = Journal(config.data, limits=limits, reactor=reactor)
-        plugins = Plugins.discover()
-        self.sources = {
-            name: source
-            for name, table in options.tables("sources").items()
-            if (source := _build_source(self.journal, plugins, name, table))
-        }
-        self.forwarders = {
-            name: forwarder
-            for name, table in options.tables("sinks").items()
-            if (forwarder := _build_forwarder(self.journal, plugins, name, table))
-        }
-        _check_sink_sources(options)
-        self.reload_error: str | None = None
-        """Why the latest reload changed nothing, if it did not."""
-        self.retention_problem: str | None = None
+        self._parts = assemble(self.journal, options, self.capacity)
+        self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
+        self._reloading = DeferredLock()
+        self.web = build_web(reactor, self, options)
+        _raise_problems(options)
+        self._fixed = _needing_restart(config)
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """By name. A reload replaces this."""
+        return self._parts.sources
+
+    @property
+    def forwarders(self) -> dict[str, Forwarder]:
+        """By the sink's name. A reload replaces this."""
+        return self._parts.forwarders
+
+    @property
+    def retention_problem(self) -> str | None:
         """Why retention cannot remove what it should, while that is so."""
-        self.web = _build_web(self, options)
-        options.table("limits").complain_of_unknown_keys()
-        options.complain_of_unknown_keys()
-        if problems := options.problems():
-            raise ConfigError(*problems)
+        return self._retention.problem
 
     def privilegedStartService(self) -> None:
-        for source in self.sources.values():
-            source.privilegedStartService()
-        if self.web is not None:
-            self.web.privilegedStartService()
+        for service in self._facing_outwards():
+            service.privilegedStartService()
 
     def startService(self) -> None:
         super().startService()
         self.journal.startService()
-        for service in (*self.forwarders.values(), *self.sources.values(), self.web):
-            if service is not None:
-                service.startService()
-        _log.info("storing records in {directory}", directory=self.journal.directory)
+        for service in (*self.forwarders.values(), *self._facing_outwards()):
+            service.startService()
+        self._retention.startService()
+        self.listening = Deferred.fromCoroutine(self._announce())
 
     def stopService(self) -> Deferred[None]:
         """Finish pending commits and acknowledgements, then close everything."""
         super().stopService()
         return Deferred.fromCoroutine(self._stop())
 
+    def reload(self, load: Callable[[], Config]) -> Deferred[None]:
+        """Change over to the configuration that `load` returns, or change nothing.
+
+        The outcome is logged, and kept in `reload_error`. Requests that come
+        during a reload are met by one more.
+        """
+        if self._reloading.waiting:
+            return succeed(None)
+        return self._reloading.run(self._reload, load)
+
+    def clock_stepped(self, seconds: float) -> None:
+        """Keep a step of the host's clock from counting as silence on the links."""
+        for source in self.sources.values():
+            for link in source.links:
+                link.clock_stepped(seconds)
+
+    def _facing_outwards(self) -> list[IService]:
+        return [*self.sources.values(), self.web]
+
+    async def _announce(self) -> None:
+        for listener in listeners_in(self._facing_outwards()):
+            await listener.listening()
+        _log.info("storing records in {directory}", directory=self.journal.directory)
+
     async def _stop(self) -> None:
-        web = [self.web] if self.web else []
-        await _stop_all([*self.sources.values(), *self.forwarders.values(), *web])
+        parts = [*self._facing_outwards(), *self.forwarders.values(), self._retention]
+        # A reload that is under way gives up, once what it is stopping has stopped.
+        stopped = gatherResults([stop_all(parts), self._reloading.run(succeed, None)])
+        await wait_for(self.reactor, STOP_SECONDS, stopped)
         await self.journal.stopService()
 
-
-async def _stop_all(services: Iterable[IService]) -> None:
-    stopping = [maybeDeferred(service.stopService) for service in services]
-    for each in stopping:
-        each.addErrback(lambda failure: _log.failure("while stopping", failure))
-    await DeferredList(stopping)
-
-
-def _build_web(collector: Collector, options: Options) -> IService | None:
-    options.allow("web")
-    if options.get("web") is False:
-        return None
-    from datalogd.web import build_web
-
-    return build_web(collector.reactor, collector, options)
-
-
-def _build_source(
-    journal: Journal, plugins: Plugins, name: str, table: Options
-) -> Source | None:
-    reactor = journal.reactor
-    plugin = table.parsed("protocol", lambda value: plugins.format(as_string(value)))
-    access = Access.from_config(table)
-    listen, connect = table.strings("listen", ()), table.strings("connect", ())
-    if not ("listen" in table or "connect" in table) or [] in (
-        table.get("listen"),
-        table.get("connect"),
-    ):
-        table.complain(None, 'needs `listen` or `connect`, as in listen = "tcp:1594"')
-    silence = table.parsed("silence", duration_or_off, None)
-    Zones.from_config(table)  # So that it is checked even if the format ignores it.
-    labels = labels_from_config(table)
-    sink = Labeller(journal, labels) if labels else journal
-    factory: Any = None
-    if plugin is not None:
-        factory = _built(
-            table, lambda: plugin.build_factory(reactor, sink, name, table)
-        )
-    if "silence" not in table:
-        silence = getattr(factory, "silence", RecordFactory.silence)
-    source = Source(reactor, name, str(table.get("protocol")), factory)
-    for key, description in [
-        *(("listen", each) for each in listen),
-        *(("connect", each) for each in connect),
-    ]:
+    async def _reload(self, load: Callable[[], Config]) -> None:
+        if not self.running:
+            return
         try:
-            # A serial port is opened the same way, whoever speaks first.
-            if key == "connect" or description.startswith("serial:"):
-                client = client_endpoint(reactor, description, table.directory)
-                link: Link = Connector(reactor, description, client, factory, silence)
-            else:
-                server = server_endpoint(reactor, description, table.directory)
-                link = Listener(reactor, description, server, factory, access)
-        except ValueError as error:
-            table.complain(key, f"{description}: {error}")
-        else:
-            link.setServiceParent(source)
-    return source if factory else None
+            config = load()
+            change = await self._change_to(config, self._check(config))
+        except Interrupted:
+            return
+        except Exception as error:
+            problems = [describe(error)]
+            if isinstance(error, ConfigError):
+                problems = list(error.problems)
+            elif not isinstance(error, CannotListen | JournalError | TimeoutError):
+                _log.failure("while reloading")
+            self.reload_error = "; ".join(problems)
+            for problem in problems:
+                _log.error("{problem}", problem=problem)
+            _log.error("not reloaded: the configuration in use stays as it was")
+            return
+        self.reload_error = None
+        fixed = _needing_restart(config)
+        if keys := [key for key in fixed if fixed[key] != self._fixed[key]]:
+            self.reload_error = (
+                f"the change to {' and '.join(keys)} needs a restart; "
+                "all else was applied"
+            )
+            _log.warn("{problem}", problem=self.reload_error)
+        _log.info(
+            "reloaded; sources changed: {sources}; sinks changed: {sinks}",
+            sources=", ".join(change.sources.names) or "none",
+            sinks=", ".join(change.sinks.names) or "none",
+        )
+
+    def _check(self, config: Config) -> Parts:
+        """Build the parts. What needs a restart is checked too, to be ready for it."""
+        Limits.from_config(config.options.table("limits"))
+        wanted = assemble(self.journal, config.options, self.capacity)
+        build_web(self.reactor, self, config.options)
+        _raise_problems(config.options)
+        return wanted
+
+    async def _change_to(self, config: Config, wanted: Parts) -> Reload:
+        change = Reload(self.journal, self._parts, wanted, lambda: bool(self.running))
+        self._retention.sinks |= wanted.forwarders.keys()
+        try:
+            await change.prepare()
+            self._parts, self.config = wanted, replace(config, data=self.config.data)
+            self._retention.policy = wanted.policy
+        finally:
+            self._retention.sinks = frozenset(self.forwarders)
+        await change.finish()
+        return change
 
 
-def _build_forwarder(
-    journal: Journal, plugins: Plugins, name: str, table: Options
-) -> Forwarder | None:
-    plugin = table.parsed("type", lambda value: plugins.sink(as_string(value)))
-    forwarding = Forwarding.from_config(table)
-    if plugin is None:
-        return None
-    sink = _built(table, lambda: plugin.build_sink(journal.reactor, table))
-    if not callable(getattr(sink, "write", None)):
-        if not table.problems():
-            table.complain("type", "the plugin's build_sink did not return a sink")
-        return None
-    return Forwarder(journal, name, sink, forwarding, table.secrets())
+def _needing_restart(config: Config) -> dict[str, object]:
+    options = config.options
+    web = options.get("web")
+    secrets = []
+    if isinstance(web, dict):
+        secrets = [each.reveal() for each in options.table("web").secrets()]
+    return {
+        "data": config.data,
+        "limits": options.get("limits", {}),
+        "web": (web, secrets),
+    }
 
 
-def _built(table: Options, build: Callable[[], Any]) -> Any:
-    """What a plugin builds; or ``None``, with the reason noted in its table."""
-    try:
-        return build()
-    except ConfigError as error:
-        noted = table.problems()
-        for problem in error.problems:
-            if problem not in noted:
-                table.complain(None, problem)
-    except KeyError as error:
-        table.complain(None, f"needs the key {describe(error)}")
-    except Exception as error:
-        table.complain(None, describe(error))
-    return None
-
-
-def _check_sink_sources(options: Options) -> None:
-    """A misspelt source would let a sink's cursor pass its records by."""
-    known = options.table("sources")
-    for table in options.tables("sinks").values():
-        for name in table.strings("sources", ()):
-            if name not in known:
-                table.complain(
-                    "sources", f"there is no source {name!r}{suggestion(name, known)}"
-                )
+def _raise_problems(options: Options) -> None:
+    options.table("limits").complain_of_unknown_keys()
+    options.complain_of_unknown_keys()
+    if problems := options.problems():
+        raise ConfigError(*problems)

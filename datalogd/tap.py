@@ -1,20 +1,25 @@
-"""``twistd datalogd``: the options, and what belongs to the process as a whole."""
+"""``twistd datalogd``: the options, and the collector as a process."""
 
-import sys
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from twisted.application.service import IService, MultiService
+from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 from twisted.python import usage
+from twisted.python.failure import Failure
 
-from datalogd.config import load_config
+from datalogd.awaiting import as_deferred
+from datalogd.clock import ClockWatch
+from datalogd.config import Config, load_config
 from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError
+from datalogd.process import Deadline, Launcher, raise_descriptor_limit
 from datalogd.service import Collector
 
 _log = Logger(namespace="datalogd")
@@ -40,53 +45,96 @@ class Options(usage.Options):
     ]
 
 
-class _Daemon(MultiService):
-    """Ends the process with one clear message if the collector cannot start."""
+def makeService(options: Options) -> IService:
+    """Check the configuration and build the daemon. Nothing is opened yet."""
+    from twisted.internet import reactor
 
-    def __init__(self, collector: Collector, demo: IService | None) -> None:
+    return _Daemon(reactor, options)
+
+
+class _Daemon(MultiService):
+    """A collector, with the signals, the limits and the exit of its process.
+
+    If it cannot start, it ends the process with one clear message.
+    """
+
+    def __init__(self, reactor: Any, options: Options) -> None:
         super().__init__()
-        if demo is not None:
-            demo.setServiceParent(self)
-        collector.setServiceParent(self)
-        self._collector = collector
+        self._reactor = reactor
+        self._launcher = Launcher(options.parent or {})
+        self._deadline = Deadline(self._launcher)
+        # Absolute, because twistd may change directory.
+        self._path = options["config"] and options["config"].absolute()
+        self._data = options["data"] and options["data"].absolute()
+        self._demo: Any = None
+        # This early, because until now the signal would kill the process.
+        signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(self._reload))
+        raise_descriptor_limit()
+        with self._refusing_to_start():
+            if options["demo"]:
+                from datalogd.demo import Demo
+
+                self._demo = Demo(reactor)
+                self.addService(self._demo)
+            self._collector = Collector(reactor, self._load())
+            check_unlocked(self._collector.config.data)
+        self._collector.setServiceParent(self)
 
     def privilegedStartService(self) -> None:
-        with _refusing_to_start():
+        self._launcher.forked()
+        with self._refusing_to_start():
             super().privilegedStartService()
 
     def startService(self) -> None:
-        with _refusing_to_start():
+        ClockWatch(self._reactor, self._collector.clock_stepped).install()
+        self._deadline.install(self._reactor)
+        with self._refusing_to_start():
             super().startService()
+        self._collector.listening.addCallbacks(self._started, self._failed_late)
+
+    def stopService(self) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        self.running = False
+        self._launcher.notify("STOPPING=1")
+        # One after the other, where a MultiService would stop them side by side.
+        await self._collector.stopService()
+        self._deadline.status = 0
+        if self._demo is not None:
+            await as_deferred(self._demo.stopService())
+
+    def _load(self) -> Config:
+        config = load_config(self._path, self._data)
+        self._path = config.path  # If the file vanishes, the defaults will not do.
+        return config if self._demo is None else self._demo.extend(config)
+
+    def _reload(self) -> None:
+        if self.running:
+            self._collector.reload(self._load)
+
+    def _started(self, _: None) -> None:
+        # Not before the reactor runs, so that a signal sent in reply is handled.
+        self._reactor.callWhenRunning(self._launcher.ready)
         if self._collector.config.path is None:
             _log.info(
                 "no configuration file, so only this machine can connect. To open "
                 "it up, run `datalogd init` and edit datalogd.toml"
             )
 
+    def _failed_late(self, failure: Failure) -> None:
+        self._launcher.refuse(failure.value or Exception())
+        reactor = self._reactor
+        reactor.addSystemEventTrigger("after", "shutdown", self._launcher.exit, 1)
+        reactor.callWhenRunning(reactor.stop)
 
-def makeService(options: Options) -> IService:
-    """Check the configuration and build the daemon. Nothing is opened yet."""
-    from twisted.internet import reactor
-
-    with _refusing_to_start():
-        config = load_config(options["config"], options["data"])
-        demo = None
-        if options["demo"]:
-            from datalogd.demo import Demo
-
-            demo = Demo(reactor)
-            config = demo.extend(config)
-        collector = Collector(reactor, config)
-        check_unlocked(config.data)
-    return _Daemon(collector, demo)
-
-
-@contextmanager
-def _refusing_to_start() -> Iterator[None]:
-    try:
-        yield
-    except (CannotListen, ConfigError, JournalError) as error:
-        # By now twistd may have turned sys.stderr into the log.
-        for line in str(error).splitlines():
-            print(f"datalogd: {line}", file=sys.__stderr__, flush=True)
-        raise SystemExit(1) from None
+    @contextmanager
+    def _refusing_to_start(self) -> Iterator[None]:
+        try:
+            yield
+        except (CannotListen, ConfigError, JournalError) as error:
+            self._launcher.refuse(error)
+            raise SystemExit(1) from None
+        except Exception as error:
+            self._launcher.refuse(error)
+            raise

@@ -52,4 +52,6 @@ def _networks(value: object) -> tuple[IPv4Network | IPv6Network, ...]:
             raise ValueError(
                 f"{text!r} is not an address, or a network such as 192.0.2.0/24"
             ) from None
+    if not networks:
+        raise ValueError("is empty, so nobody could connect; leave it out to admit all")
     return tuple(networks)

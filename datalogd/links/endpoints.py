@@ -1,8 +1,9 @@
 """From the endpoint strings that people write to Twisted's endpoints."""
 
 import re
+from ipaddress import ip_address
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from twisted.internet.endpoints import (
     clientFromString,
@@ -11,6 +12,7 @@ from twisted.internet.endpoints import (
 )
 from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 
+from datalogd.links.systemd import parse_systemd
 from datalogd.logs import describe
 
 BACKLOG = 4096
@@ -32,8 +34,11 @@ def server_endpoint(
     Relative paths in it start at `directory`.
     """
     kind, parts = _split(description, directory, ("unix", "tls"))
+    if kind == "systemd":
+        return parse_systemd(reactor, parts)
     if kind in ("tcp", "tcp6", "ssl", "udp"):
         _check_port(parts, 0, f"{kind}:1594 or {kind}:1594:interface=127.0.0.1")
+        _check_interface(_setting(parts, "interface"))
     if kind in ("tcp", "tcp6", "ssl"):
         parts = _with_default(parts, "backlog", BACKLOG)
     endpoint: IStreamServerEndpoint = _parse(serverFromString, reactor, kind, parts)
@@ -44,7 +49,7 @@ def client_endpoint(
     reactor: Any, description: str, directory: Path = Path()
 ) -> IStreamClientEndpoint:
     """Parse a string to connect to, under the rules of `server_endpoint`."""
-    kind, parts = _split(description, directory, ("unix", "serial"))
+    kind, parts = _split(description, directory, ("unix", "serial", "pty"))
     if kind in ("tcp", "ssl", "tls", "udp"):
         named_host = any(part.startswith("host=") for part in parts)
         _check_port(parts, 0 if named_host else 1, f"{kind}:HOST:1594")
@@ -54,6 +59,64 @@ def client_endpoint(
         raise ValueError("ssl: would not check the server's name; use tls:HOST:PORT")
     endpoint: IStreamClientEndpoint = _parse(clientFromString, reactor, kind, parts)
     return endpoint
+
+
+class Claim(NamedTuple):
+    """Something that only one link can have: a port, a socket or a device."""
+
+    kind: str
+    name: str
+    interface: str = ""
+    """Empty for all of them."""
+
+    def clashes_with(self, other: "Claim") -> bool:
+        """Whether the two cannot be had together."""
+        mine, theirs = self.interface, other.interface
+        if self[:2] != other[:2]:
+            return False
+        if "::" in (mine, theirs):
+            return True
+        return mine == theirs or not ((mine and theirs) or ":" in mine + theirs)
+
+
+def claim_of(description: str) -> Claim | None:
+    """What a valid endpoint to listen on, or a serial port, takes for itself."""
+    kind, parts = _split(description, Path(), ())
+    unnamed = [part for part in parts if "=" not in part]
+    if kind in ("tcp", "tcp6", "ssl", "udp"):
+        port = int(_setting(parts, "port") or unnamed[0])
+        interface = _setting(parts, "interface") or "::" * (kind == "tcp6")
+        transport = "udp" if kind == "udp" else "tcp"
+        interface = "" if interface == "0.0.0.0" else interface
+        return Claim(transport, str(port), interface) if port else None
+    if kind in ("serial", "unix") and unnamed:
+        return Claim(kind, ":".join(unnamed if kind == "serial" else unnamed[:1]))
+    if kind == "systemd":
+        return Claim(kind, _setting(parts, "index") or _setting(parts, "name"))
+    return None
+
+
+def paths_in(description: str) -> list[str]:
+    """The files that an endpoint's settings name, as they are written."""
+    parts = _PART.findall(description)
+    return [path for name in sorted(_PATH_SETTINGS) if (path := _setting(parts, name))]
+
+
+def _setting(parts: list[str], name: str) -> str:
+    """The value of ``name=``, unescaped; empty if it is not given."""
+    given = (part.partition("=")[2] for part in parts if part.startswith(f"{name}="))
+    return re.sub(r"\\(.)", r"\1", next(given, ""))
+
+
+def _check_interface(interface: str) -> None:
+    try:
+        ip_address(interface or "::")
+    except ValueError:
+        if not re.fullmatch(r"localhost|.*\.[A-Za-z][\w-]*", interface):
+            raise ValueError(
+                "interface must be one of this machine's addresses, such as "
+                f"127.0.0.1, not {interface!r}"
+            ) from None
 
 
 def _parse(parser: Any, reactor: Any, kind: str, parts: list[str]) -> Any:
@@ -94,7 +157,7 @@ def _split(
 def _check_port(parts: list[str], index: int, example: str) -> None:
     named = [part[5:] for part in parts if part.startswith("port=")]
     ports = named or [part for part in parts if "=" not in part][index:]
-    if not ports or not ports[0].isdecimal() or int(ports[0]) > 65535:
+    if not ports or not re.fullmatch("[0-9]{1,5}", ports[0]) or int(ports[0]) > 65535:
         raise ValueError(f"needs a port number up to 65535, as in {example}")
 
 

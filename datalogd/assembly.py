@@ -1,0 +1,273 @@
+"""Building sources and sinks from a configuration. Nothing is opened here."""
+
+import copy
+import difflib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from hashlib import blake2b
+from os.path import expanduser
+from pathlib import Path
+from typing import Any
+
+from twisted.application.service import MultiService
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IProtocolFactory
+
+from datalogd.awaiting import wait_for
+from datalogd.journal import Journal
+from datalogd.journal.retention import Policy
+from datalogd.labels import Labeller, labels_from_config
+from datalogd.links.access import Access, duration_or_off
+from datalogd.links.connector import Connector
+from datalogd.links.endpoints import (
+    Claim,
+    claim_of,
+    client_endpoint,
+    paths_in,
+    server_endpoint,
+)
+from datalogd.links.link import Link
+from datalogd.links.listener import Capacity, Listener
+from datalogd.links.tls import tls_from_config
+from datalogd.logs import describe
+from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
+from datalogd.plugins import Plugins
+from datalogd.protocols import RecordFactory, Zones
+from datalogd.sinks.forwarder import Forwarder, Forwarding
+
+DRAIN_SECONDS = 2.0
+
+_CREDENTIALS = (".pem", ".crt", ".cer", ".key")
+
+
+class Source(MultiService):
+    """One factory, and its links."""
+
+    def __init__(
+        self, reactor: Any, name: str, protocol: str, factory: IProtocolFactory
+    ) -> None:
+        super().__init__()
+        self.name = name
+        self.protocol = protocol
+        self.factory = factory
+        self._reactor = reactor
+
+    @property
+    def links(self) -> list[Link]:
+        """Its links."""
+        return list(self)
+
+    def stopService(self) -> Deferred[None]:
+        """Close the links, and then store what the factory still holds."""
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        await super().stopService()
+        if isinstance(self.factory, RecordFactory):
+            await wait_for(self._reactor, DRAIN_SECONDS, self.factory.drain())
+
+
+@dataclass
+class Parts:
+    """All that a reload can change."""
+
+    sources: dict[str, Source]
+    forwarders: dict[str, Forwarder]
+    policy: Policy
+    settings: dict[Source | Forwarder, object]
+    """All that each was built from, to tell whether it has changed."""
+
+
+def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
+    """Build the parts. Mistakes are noted in `options`; use nothing if there are."""
+    plugins = Plugins.discover()
+    sources, sinks = options.tables("sources"), options.tables("sinks")
+    retention = options.table("retention")
+    parts = Parts({}, {}, Policy.from_config(retention, sinks), {})
+    retention.complain_of_unknown_keys()
+    claims: list[tuple[Claim, str]] = []
+    for name, table in sources.items():
+        written = copy.deepcopy(dict(table))  # A plugin is free to change its table.
+        source = _build_source(journal, plugins, name, table, capacity)
+        _check_claims(source, table, claims)
+        parts.sources[name] = source
+        parts.settings[source] = _settings(written, table)
+    for name, table in sinks.items():
+        written = copy.deepcopy(dict(table))
+        _check_sink_sources(table, sources)
+        if forwarder := _build_forwarder(journal, plugins, name, table):
+            parts.forwarders[name] = forwarder
+            parts.settings[forwarder] = _settings(written, table)
+    return parts
+
+
+def _build_source(
+    journal: Journal, plugins: Plugins, name: str, table: Options, capacity: Capacity
+) -> Source:
+    reactor = journal.reactor
+    plugin = _plugin(table, "protocol", plugins.format, plugins.formats)
+    access, tls = Access.from_config(table), tls_from_config(table)
+    listen, connect = table.strings("listen", ()), table.strings("connect", ())
+    if not ("listen" in table or "connect" in table) or [] in (
+        table.get("listen"),
+        table.get("connect"),
+    ):
+        table.complain(None, 'needs `listen` or `connect`, as in listen = "tcp:1594"')
+    if "tls" in table:
+        _check_tls_links(table, listen)
+    silence = table.parsed("silence", duration_or_off, None)
+    Zones.from_config(table)  # So that it is checked even if the format ignores it.
+    labels = labels_from_config(table)
+    sink = Labeller(journal, labels) if labels else journal
+    factory: Any = None
+    if plugin is not None:
+        factory = _built(
+            table, lambda: plugin.build_factory(reactor, sink, name, table)
+        )
+    if not (hasattr(factory, "buildProtocol") or table.problems()):
+        table.complain("protocol", "the plugin's build_factory returned no factory")
+    if "silence" not in table:
+        silence = getattr(factory, "silence", RecordFactory.silence)
+    source = Source(reactor, name, str(table.get("protocol")), factory)
+    for key, description in [
+        *(("listen", each) for each in listen),
+        *(("connect", each) for each in connect),
+    ]:
+        try:
+            # A serial port is opened the same way, whoever speaks first.
+            if key == "connect" or description.startswith("serial:"):
+                client = client_endpoint(reactor, description, table.directory)
+                link: Link = Connector(reactor, description, client, factory, silence)
+            else:
+                server = server_endpoint(reactor, description, table.directory)
+                link = Listener(
+                    *(reactor, description, server, factory, access),
+                    tls=tls,
+                    capacity=capacity,
+                )
+        except ValueError as error:
+            table.complain(key, f"{description}: {error}")
+        else:
+            link.setServiceParent(source)
+    return source
+
+
+def _build_forwarder(
+    journal: Journal, plugins: Plugins, name: str, table: Options
+) -> Forwarder | None:
+    plugin = _plugin(table, "type", plugins.sink, plugins.sinks)
+    forwarding = Forwarding.from_config(table)
+    if plugin is None:
+        return None
+    sink = _built(table, lambda: plugin.build_sink(journal.reactor, table))
+    if not callable(getattr(sink, "write", None)):
+        if not table.problems():
+            table.complain("type", "the plugin's build_sink did not return a sink")
+        return None
+    return Forwarder(journal, name, sink, forwarding, table.secrets())
+
+
+def _plugin(
+    table: Options, key: str, find: Callable[[str], Any], names: Collection[str]
+) -> Any:
+    """The plugin that `key` names.
+
+    After a mistake, it is the one that was probably meant, so that the table's
+    other mistakes are found too.
+    """
+    plugin = table.parsed(key, lambda value: find(as_string(value)))
+    if plugin is None:
+        for written in _nearest(key, table):
+            for meant in _nearest(str(table[written]), names):
+                with suppress(ValueError):
+                    return find(meant)
+    return plugin
+
+
+def _nearest(word: str, words: Collection[str]) -> list[str]:
+    spellings = {each.lower(): each for each in words}
+    found = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=0.7)
+    return [spellings[each] for each in found]
+
+
+def _built(table: Options, build: Callable[[], Any]) -> Any:
+    """What a plugin builds; or ``None``, with the reason noted in its table."""
+    try:
+        return build()
+    except ConfigError as error:
+        noted = table.problems()
+        for problem in error.problems:
+            if problem not in noted:
+                table.complain(None, problem)
+    except KeyError as error:
+        table.complain(None, f"needs the key {describe(error)}")
+    except Exception as error:
+        table.complain(None, describe(error))
+    return None
+
+
+def _check_tls_links(table: Options, listen: Collection[str]) -> None:
+    if not listen:
+        table.complain("tls", "is for `listen`; to connect, use tls:HOST:PORT")
+    for description in listen:
+        if description.startswith(("udp:", "serial:", "ssl:", "tls:")):
+            table.complain(
+                "tls",
+                f"would not protect {description}; listen on tcp:, or give that link "
+                "a source of its own",
+            )
+
+
+def _check_claims(
+    source: Source, table: Options, claims: list[tuple[Claim, str]]
+) -> None:
+    """Note links that want what an earlier one has, and add the others to `claims`."""
+    for link in source.links:
+        if isinstance(link, Connector) and not link.endpoint.startswith("serial:"):
+            continue
+        if claim := claim_of(link.endpoint):
+            key = (
+                "listen" if link.endpoint in table.strings("listen", ()) else "connect"
+            )
+            for other, owner in claims:
+                if claim.clashes_with(other):
+                    table.complain(key, f"{link.endpoint}: {owner} has it already")
+            claims.append((claim, table.where))
+
+
+def _check_sink_sources(table: Options, known: Collection[str]) -> None:
+    """A misspelt source would let a sink's cursor pass its records by."""
+    for name in table.strings("sources", ()):
+        if name not in known:
+            table.complain(
+                "sources", f"there is no source {name!r}{suggestion(name, known)}"
+            )
+
+
+def _settings(written: Mapping[str, Any], table: Options) -> object:
+    """A table as written, with the secrets and certificates that it points to."""
+    secrets = [secret.reveal() for secret in table.secrets()]
+    files = [
+        _version(table.directory / expanduser(each)) for each in _credentials(written)
+    ]
+    return written, secrets, files
+
+
+def _credentials(written: Mapping[str, Any]) -> Iterator[str]:
+    tls = written.get("tls")
+    if isinstance(tls, Mapping):
+        yield from map(str, tls.values())
+    for key, value in written.items():
+        for text in as_list(value):
+            if key in ("listen", "connect"):
+                yield from paths_in(str(text))
+            elif isinstance(text, str) and text.endswith(_CREDENTIALS):
+                yield text
+
+
+def _version(path: Path) -> bytes | None:
+    try:
+        return blake2b(path.read_bytes()).digest() if path.is_file() else None
+    except (OSError, ValueError):
+        return None

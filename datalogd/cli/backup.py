@@ -1,0 +1,39 @@
+"""``datalogd backup``."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from datalogd.cli.arguments import add_location
+from datalogd.cli.progress import Progress
+from datalogd.cli.reading import open_reader
+from datalogd.journal.backup import back_up
+
+EXAMPLE = """
+datalogd backup /mnt/backups/2026-01-05
+datalogd verify --data /mnt/backups/2026-01-05
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument(
+        "destination",
+        type=Path,
+        help="a new or empty directory, which becomes a data directory",
+    )
+    add_location(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    with (
+        open_reader(arguments) as reader,
+        Progress(reader.path.stat().st_size) as progress,
+    ):
+        count = back_up(
+            reader,
+            arguments.destination,
+            lambda done: progress.show(done, f"{done / 1e6:,.1f} MB copied"),
+        )
+    print(f"copied {count:,} records to {arguments.destination}", file=sys.stderr)

@@ -1,0 +1,57 @@
+"""``datalogd check``."""
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+
+from twisted.logger import globalLogBeginner
+
+from datalogd.cli.arguments import add_location
+from datalogd.config import DEFAULT_FILE, load_config
+from datalogd.logs import printable
+from datalogd.options import ConfigError
+from datalogd.service import Collector
+
+EXAMPLE = "datalogd check --config /etc/datalogd/datalogd.toml"
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_location(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    from twisted.internet import reactor
+
+    # A plugin that fails to import is reported in one line, if it is wanted.
+    globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
+    config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
+    try:
+        collector = Collector(reactor, config)
+    except ConfigError as error:
+        count = _counted(len(error.problems), "mistake")
+        lines = map(printable, error.problems)
+        raise ConfigError(*lines, f"{config.path} has {count}") from None
+    for note in _notes(collector):
+        print(f"note: {printable(note)}", file=sys.stderr)
+    print(
+        f"{config.path} is valid: {_counted(len(collector.sources), 'source')}, "
+        f"{_counted(len(collector.forwarders), 'sink')}, data in {config.data}",
+        file=sys.stderr,
+    )
+
+
+def _notes(collector: Collector) -> Iterator[str]:
+    """What may not be meant, but depends on where and by whom the daemon is run."""
+    if not collector.sources:
+        yield "there are no sources, so nothing will be collected"
+    data = collector.config.data
+    nearest = next(each for each in (data, *data.parents) if os.path.exists(each))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        yield f"data: {nearest} is not a directory that this user can write to"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

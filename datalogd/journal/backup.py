@@ -1,0 +1,68 @@
+"""Copying a journal, whether or not a daemon is writing it."""
+
+import os
+import shutil
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+
+from datalogd.disk import make_directory, sync_directory
+from datalogd.journal.database import FILE_NAME, explain, explained, transaction
+from datalogd.journal.errors import JournalError
+from datalogd.journal.reader import JournalReader
+
+_PAGES_AT_ONCE = 2048
+
+
+def back_up(
+    reader: JournalReader,
+    directory: Path,
+    progress: Callable[[int], None] = lambda copied: None,
+) -> int:
+    """Make a data directory that holds the journal as it is at this moment.
+
+    The directory must be new or empty. Returns how many records the copy has,
+    and calls `progress` with the bytes copied so far. Raises `JournalError`.
+    """
+    path, draft = directory / FILE_NAME, directory / f"{FILE_NAME}.partial"
+    with explained(directory):
+        make_directory(directory)
+        if {each.name for each in directory.iterdir()} - {"lost+found"}:
+            raise JournalError(
+                f"{directory} is not empty, and a backup never overwrites; "
+                "name a new directory"
+            )
+        draft.touch(0o600, exist_ok=False)
+    try:
+        count = _copy(reader, draft, progress)
+        with explained(draft):
+            with draft.open("rb") as file:
+                os.fsync(file.fileno())
+            # Only now does it look like a journal, so a partial one never does.
+            draft.rename(path)
+            sync_directory(directory)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+    with suppress(OSError):  # A memory stick may have no such thing.
+        shutil.copymode(reader.path, path)
+    return count
+
+
+def _copy(reader: JournalReader, draft: Path, progress: Callable[[int], None]) -> int:
+    # Without one transaction around it, SQLite would start again at each commit.
+    with explained(reader.path), transaction(reader.db):
+        count = len(reader.positions())
+        (page_size,) = reader.db.execute("PRAGMA page_size").fetchone()
+        try:
+            with closing(sqlite3.connect(draft)) as copy:
+                copy.execute("PRAGMA journal_mode = OFF")
+                reader.db.backup(
+                    copy,
+                    pages=_PAGES_AT_ONCE,
+                    progress=lambda _, left, all: progress((all - left) * page_size),
+                )
+        except sqlite3.OperationalError as error:
+            raise explain(draft, error) from error
+    return count

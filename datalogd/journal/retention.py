@@ -1,0 +1,310 @@
+"""Removing the oldest records, once they are old enough and every sink has them."""
+
+import sqlite3
+from collections import deque
+from collections.abc import Collection, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, succeed
+from twisted.logger import Logger
+
+from datalogd.awaiting import sleep
+from datalogd.journal.ages import aged_before
+from datalogd.journal.cursors import read_cursors, remove_cursor
+from datalogd.journal.database import connect_for_writing, transaction
+from datalogd.journal.reader import JournalReader
+from datalogd.journal.service import Journal
+from datalogd.journal.tail import END
+from datalogd.logs import describe
+from datalogd.options import Options
+from datalogd.times import DAY, SECOND
+
+PASS_SECONDS = 60
+MOST_ROWS = 256
+"""Removed in one transaction, which acknowledgements have to wait for."""
+MOST_BYTES = 2**19
+"""Likewise."""
+
+# Less than these is a missing or mistaken unit: "6m" is not six months.
+_LEAST_AGE = 3600
+_LEAST_SIZE = 10**6
+_SLACK_BYTES = 2**17
+
+_log = Logger(namespace="datalogd.retention")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """What the journal may let go of. By default, nothing."""
+
+    max_age: float | None = None
+    """Seconds since a record was received."""
+    max_size: int | None = None
+    """Bytes in the journal's file."""
+    forget_sinks: Collection[str] = ()
+    """Sinks that have left the configuration for good."""
+
+    @classmethod
+    def from_config(cls, table: Options, sinks: Collection[str]) -> "Policy":
+        """Read the table ``retention``, given the names of the sinks."""
+        policy = cls(
+            max_age=table.duration("max_age", None),
+            max_size=table.size("max_size", None),
+            forget_sinks=table.strings("forget_sinks", ()),
+        )
+        if (policy.max_age or _LEAST_AGE) < _LEAST_AGE:
+            table.complain(
+                "max_age", 'must be an hour or more, such as "90d" (m is minutes)'
+            )
+        if (policy.max_size or _LEAST_SIZE) < _LEAST_SIZE:
+            table.complain("max_size", 'must be 1 MB or more, such as "2GB"')
+        for name in policy.forget_sinks:
+            if name in sinks:
+                table.complain("forget_sinks", f"{name!r} is still configured")
+        return policy
+
+
+class _Rules(NamedTuple):
+    """What one pass goes by."""
+
+    sinks: frozenset[str]
+    max_size: int | None
+    aged: int
+    """The position before which records have been kept long enough ..."""
+    young: range
+    """... unless they were received at one of these times."""
+
+
+class _Step(NamedTuple):
+    """What to do next."""
+
+    stop: int = 0
+    """Remove the chunks before this position."""
+    needs_settling: bool = False
+    problem: str | None = None
+
+
+class Retention(Service):
+    """Applies a `Policy` once a minute. It writes only when something can go.
+
+    Start this after the journal, and stop it before. `policy` and `sinks` may be
+    changed at any time.
+    """
+
+    def __init__(self, journal: Journal, policy: Policy, sinks: Iterable[str]) -> None:
+        self.policy = policy
+        self.sinks = frozenset(sinks)
+        """The names of the sinks that are configured."""
+        self.problem: str | None = None
+        """Why the policy cannot be met, while that is so."""
+        self._journal = journal
+        self._uptime = 0.0
+        self._marks: deque[tuple[float, int]] = deque()
+        self._loop: Deferred[None] = succeed(None)
+        self._resting: Deferred[None] = succeed(None)
+
+    def startService(self) -> None:
+        super().startService()
+        self._loop = Deferred.fromCoroutine(self._run())
+
+    def stopService(self) -> Deferred[None]:
+        """Stop after the transaction under way."""
+        super().stopService()
+        self._resting.cancel()
+        return self._loop
+
+    async def _run(self) -> None:
+        while self.running:
+            try:
+                problem = await self._apply()
+            except Exception as error:
+                problem = f"old records cannot be removed: {describe(error)}"
+            if problem and problem != self.problem:
+                _log.warn("retention: {problem}", problem=problem)
+            self.problem = problem
+            if self.running:
+                self._resting = sleep(self._journal.reactor, PASS_SECONDS)
+                await self._resting.addErrback(lambda failure: None)
+                self._uptime += PASS_SECONDS
+
+    async def _apply(self) -> str | None:
+        """Make one pass, and return what held it back."""
+        journal, policy = self._journal, self.policy
+        if policy.forget_sinks:
+            await self._forget_sinks()
+        if policy.max_age is None and policy.max_size is None:
+            return None
+        rules = await self._rules(policy)
+        step = _Step()
+        while self.running and policy is self.policy:
+            rules = rules._replace(sinks=self.sinks)
+            step = await journal.read(lambda r, rules: _plan(r.db, rules), rules)
+            if step.stop:
+                await journal.transact(_remove_chunks, rules)
+            elif step.needs_settling:
+                await journal.settle()
+            elif any(leftovers := await journal.read(_leftovers, rules)):
+                await journal.transact(_remove_leftovers, *leftovers)
+            else:
+                await journal.read(_shrink_file)
+                break
+        return step.problem
+
+    async def _forget_sinks(self) -> None:
+        cursors = await self._journal.read(lambda reader: read_cursors(reader.db))
+        for name, cursor in cursors.items():
+            if name in self.policy.forget_sinks and name not in self.sinks:
+                await self._journal.transact(remove_cursor, name)
+                _log.warn(
+                    "retention: forgot the sink {sink}, which was {count} records "
+                    "behind",
+                    sink=name,
+                    count=self._journal.end - cursor.position,
+                )
+
+    async def _rules(self, policy: Policy) -> _Rules:
+        if policy.max_age is None:
+            return _Rules(self.sinks, policy.max_size, 0, range(0))
+        now = round(self._journal.reactor.seconds() * SECOND)
+        age = round(policy.max_age * SECOND)
+        aged = max(
+            self._outlived(policy.max_age),
+            await self._journal.read(lambda reader: aged_before(reader.db, now, age)),
+        )
+        # A time far ahead is from a clock that was wrong, and must not block the rest.
+        return _Rules(self.sinks, policy.max_size, aged, range(now - age, now + DAY))
+
+    def _outlived(self, age: float) -> int:
+        """The end of what has been kept for `age` in this run, whatever the clock."""
+        marks = self._marks
+        if not marks or self._uptime - marks[-1][0] >= age / 100:
+            marks.append((self._uptime, self._journal.end))
+        while len(marks) > 1 and self._uptime - marks[1][0] >= age:
+            marks.popleft()
+        return marks[0][1] if self._uptime - marks[0][0] >= age else 0
+
+
+def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
+    with transaction(db):
+        excess = 0 if rules.max_size is None else _used_bytes(db) - rules.max_size
+        (settled,) = db.execute("SELECT settled FROM meta").fetchone()
+        # A sink that is new has no cursor yet, and may want everything.
+        places = dict.fromkeys(rules.sinks, 0)
+        places |= {name: each.position for name, each in read_cursors(db).items()}
+        taken = min(places.values(), default=db.execute(END).fetchone()[0])
+        chunks = db.execute(
+            "SELECT position + count, received, length(data) FROM chunks "
+            f"ORDER BY position LIMIT {MOST_ROWS}"
+        ).fetchall()
+    stop = size = 0
+    for end, received, length in chunks:
+        is_old = end <= rules.aged and received not in rules.young
+        if size >= MOST_BYTES or not (is_old or size < excess):
+            break
+        if end > taken:
+            behind = [name for name, place in places.items() if place < end]
+            return _Step(stop, problem=_held_by(sorted(behind), rules.sinks))
+        if end > settled:
+            return _Step(stop, needs_settling=True)
+        stop, size = end, size + length
+    if excess > 0 and not chunks:
+        return _Step(
+            problem="the journal is over retention.max_size with no records in it; "
+            "raise that, or see `datalogd rejects`"
+        )
+    return _Step(stop)
+
+
+def _held_by(behind: list[str], configured: Collection[str]) -> str:
+    reasons = [
+        f"the sink {name!r} has not taken them"
+        if name in configured
+        else f"the sink {name!r} had not taken them when it left the configuration; "
+        "put it back, or name it in retention.forget_sinks"
+        for name in behind
+    ]
+    return "old records are being kept, because " + ", and ".join(reasons)
+
+
+def _remove_chunks(db: sqlite3.Connection, rules: _Rules) -> None:
+    # Plan afresh, since a replay may have moved a cursor back.
+    stop = (_plan(db, rules).stop,)
+    db.executemany(
+        "DELETE FROM chunk_times "
+        "WHERE stream = ? AND level = ? AND earliest = ? AND position = ?",
+        db.execute(
+            "SELECT stream, level, earliest, position FROM chunk_facts "
+            "WHERE position < ?",
+            stop,
+        ).fetchall(),
+    )
+    db.execute(
+        "UPDATE streams SET pruned = 1 WHERE NOT pruned "
+        "AND id IN (SELECT stream FROM chunks WHERE position < ?)",
+        stop,
+    )
+    db.execute("DELETE FROM chunks WHERE position < ?", stop)
+    _release_pages(db)
+
+
+def _leftovers(
+    reader: JournalReader, rules: _Rules
+) -> tuple[list[tuple[int, int]], list[tuple[int]], bool]:
+    """Gaps among records that have gone, old rejects, and whether pages are free."""
+    db = reader.db
+    start = reader.positions().start
+    gaps = db.execute(
+        f"SELECT epoch, last FROM gaps WHERE position < ? LIMIT {MOST_ROWS}", (start,)
+    ).fetchall()
+    # These are of input that was never acknowledged, so the device still has it.
+    # They go with the records of their time, which is proof against a clock's jump.
+    rejects = db.execute(
+        "SELECT id FROM (SELECT id, received FROM rejects WHERE precious = 0 "
+        "ORDER BY id LIMIT 16) WHERE :any_aged AND received < min(:young, coalesce("
+        "(SELECT received FROM chunks ORDER BY position LIMIT 1), :young))",
+        {"any_aged": rules.aged > 1, "young": rules.young.start},
+    ).fetchall()
+    return gaps, rejects, _bytes(db, "freelist_count") > _SLACK_BYTES
+
+
+def _remove_leftovers(
+    db: sqlite3.Connection,
+    gaps: list[tuple[int, int]],
+    rejects: list[tuple[int]],
+    _: bool,
+) -> None:
+    db.executemany("DELETE FROM gaps WHERE epoch = ? AND last = ?", gaps)
+    db.executemany("DELETE FROM rejects WHERE id = ? AND precious = 0", rejects)
+    _release_pages(db)
+
+
+def _release_pages(db: sqlite3.Connection) -> None:
+    # One at a time, because Python steps a statement without columns only once.
+    for _ in range(min(_pragma(db, "freelist_count"), MOST_ROWS)):
+        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+
+
+def _shrink_file(reader: JournalReader) -> None:
+    """The file gets shorter only at a checkpoint, and an idle journal has none."""
+    if reader.path.stat().st_size - _bytes(reader.db, "page_count") > _SLACK_BYTES:
+        with closing(connect_for_writing(reader.path.parent)) as db:
+            db.execute("PRAGMA busy_timeout = 0")
+            # The first does the work without holding up the writer.
+            db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+
+def _used_bytes(db: sqlite3.Connection) -> int:
+    return _bytes(db, "page_count") - _bytes(db, "freelist_count")
+
+
+def _bytes(db: sqlite3.Connection, pages: str) -> int:
+    return _pragma(db, pages) * _pragma(db, "page_size")
+
+
+def _pragma(db: sqlite3.Connection, name: str) -> int:
+    value: int = db.execute(f"PRAGMA {name}").fetchone()[0]
+    return value

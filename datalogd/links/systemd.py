@@ -1,0 +1,75 @@
+"""The ``systemd:`` endpoint, for TCP and UDP sockets that systemd has opened."""
+
+import os
+import socket
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.internet.defer import Deferred, maybeDeferred, succeed
+from twisted.internet.endpoints import quoteStringArgument, serverFromString
+from twisted.internet.interfaces import (
+    IListeningPort,
+    IProtocolFactory,
+    IStreamServerEndpoint,
+)
+from zope.interface import implementer
+
+from datalogd.links.udp import AdoptedUDPEndpoint
+
+
+@implementer(IStreamServerEndpoint)
+@dataclass(frozen=True)
+class SystemdEndpoint:
+    """Unlike Twisted's, this takes UDP too, and can listen again after a reload.
+
+    It looks for its socket only when it listens, so that a configuration can be
+    checked outside systemd.
+    """
+
+    reactor: Any
+    selector: str
+    """``index=N`` or ``name=NAME``."""
+
+    def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
+        return maybeDeferred(self._adopt, protocolFactory)
+
+    def _adopt(self, factory: IProtocolFactory) -> Deferred[IListeningPort]:
+        descriptor = self._descriptor()
+        os.set_inheritable(descriptor, False)
+        with socket.socket(fileno=os.dup(descriptor)) as copy:
+            copy.setblocking(False)
+            family, kind = copy.family, copy.type
+        if family not in (socket.AF_INET, socket.AF_INET6):
+            raise OSError("it is neither a TCP nor a UDP socket")
+        # The reactor adopts a copy, so the descriptor outlives the port.
+        if kind == socket.SOCK_DGRAM:
+            return AdoptedUDPEndpoint(self.reactor, descriptor, family).listen(factory)
+        return succeed(self.reactor.adoptStreamPort(descriptor, family, factory))
+
+    def _descriptor(self) -> int:
+        names = os.environ.get("LISTEN_FDNAMES", "").split(":")
+        if [f"name={quoteStringArgument(n)}" for n in names].count(self.selector) > 1:
+            raise OSError("several sockets have that name; choose one with index=")
+        try:
+            # Twisted took the descriptors out of the environment, so ask it.
+            found: Any = serverFromString(
+                self.reactor, f"systemd:domain=INET:{self.selector}"
+            )
+        except LookupError:
+            raise OSError(
+                "systemd passed no such socket; start datalogd through its socket "
+                "unit, or give systemd-socket-activate --fdname"
+            ) from None
+        descriptor: int = found.fileno
+        return descriptor
+
+
+def parse_systemd(reactor: Any, parts: list[str]) -> SystemdEndpoint:
+    """``systemd:index=N`` or ``systemd:name=NAME``. A ``domain`` is not needed."""
+    selectors = [part for part in parts if not part.startswith("domain=")]
+    match [part.partition("=") for part in selectors]:
+        case [("index", _, value)] if value.isdecimal():
+            return SystemdEndpoint(reactor, selectors[0])
+        case [("name", _, value)] if value:
+            return SystemdEndpoint(reactor, selectors[0])
+    raise ValueError("needs the socket's index or name, as in systemd:index=0")

@@ -1,0 +1,153 @@
+"""TLS on listening links, with client certificates if they are wanted."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from OpenSSL import SSL, crypto
+from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
+from twisted.internet.protocol import connectionDone
+from twisted.internet.ssl import (
+    Certificate,
+    CertificateOptions,
+    trustRootFromCertificates,
+)
+from twisted.protocols.tls import TLSMemoryBIOProtocol
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from datalogd.links.link import Connection
+from datalogd.logs import describe
+from datalogd.options import Options
+
+T = TypeVar("T")
+
+HANDSHAKE_SECONDS = 60
+"""Enough for a small processor on a bad cellular line."""
+
+_LARGEST_FILE = 4 * 2**20
+
+
+def tls_from_config(parent: Options) -> CertificateOptions | None:
+    """Read the table ``tls``, if there is one, and the files that it names."""
+    table = parent.table("tls")
+    if "tls" not in parent:
+        return None
+    chain = _load(table, "certificate", table.path("certificate"), _certificates)
+    key_from = "private_key" if "private_key" in table else "certificate"
+    table.allow("private_key")
+    key = None
+    if chain or key_from != "certificate":
+        key = _load(table, key_from, table.path(key_from), _private_key)
+    trusted = _load(table, "client_ca", table.path("client_ca", None), _certificates)
+    # A misspelt client_ca would let anybody in.
+    table.complain_of_unknown_keys()
+    if table.problems() or not (chain and key):
+        return None
+    options = CertificateOptions(
+        privateKey=key,
+        certificate=chain[0],
+        extraCertChain=chain[1:],
+        trustRoot=trustRootFromCertificates(map(Certificate, trusted))
+        if trusted
+        else None,
+    )
+    try:
+        options.getContext()
+    except (SSL.Error, TypeError) as error:
+        table.complain(None, f"cannot use this key with this certificate: {why(error)}")
+        return None
+    return options
+
+
+def why(error: BaseException) -> str:
+    """An error of OpenSSL, without the names of its functions."""
+    match error.args:
+        case [[*_, (_, _, str(reason))]]:
+            return reason
+    return describe(error)
+
+
+@implementer(IHandshakeListener)
+class GuardedConnection(Connection):
+    """Over TLS, keeps its protocol from a peer until the handshake is done.
+
+    The link counts the peer from the start. On other transports this is a plain
+    `Connection`.
+    """
+
+    _deadline: IDelayedCall | None = None
+    is_unproven = False
+    """Whether a handshake has been begun and not finished."""
+
+    def connectionMade(self) -> None:
+        if not isinstance(self.transport, TLSMemoryBIOProtocol):
+            super().connectionMade()
+            return
+        self.is_unproven = True
+        self._deadline = self._link.reactor.callLater(HANDSHAKE_SECONDS, self.abort)
+        self._link.tune(self.transport)
+        self._link.opened(self)
+
+    def handshakeCompleted(self) -> None:
+        self.is_unproven = False
+        self._cancel_deadline()
+        self.protocol.makeConnection(self.transport)
+
+    def close(self) -> None:
+        if self.is_unproven:
+            self.abort()
+        else:
+            super().close()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._cancel_deadline()
+        if self.is_unproven:
+            self._link.closed(self, reason)
+        else:
+            super().connectionLost(reason)
+
+    def _cancel_deadline(self) -> None:
+        if self._deadline is not None and self._deadline.active():
+            self._deadline.cancel()
+
+
+def _load(
+    table: Options, key: str, path: Path | None, parse: Callable[[bytes], T]
+) -> T | None:
+    if path is None or path == table.directory:  # Absent, or a mistake already.
+        if path is not None and not table.problems():
+            table.complain(key, "must name a file")
+        return None
+    try:
+        with path.open("rb") as file:
+            return parse(file.read(_LARGEST_FILE))
+    except OSError as error:
+        table.complain(key, f"cannot read {path}: {error.strerror}")
+    except ValueError as error:
+        table.complain(key, f"{path} {error}")
+    return None
+
+
+def _certificates(pem: bytes) -> list[crypto.X509]:
+    try:
+        found = x509.load_pem_x509_certificates(pem)
+    except ValueError:
+        raise ValueError("holds no certificate in PEM format") from None
+    return [crypto.X509.from_cryptography(each) for each in found]
+
+
+def _private_key(pem: bytes) -> crypto.PKey:
+    try:
+        # First, because OpenSSL would stop to ask for a pass phrase.
+        load_pem_private_key(pem, None)
+        return crypto.load_privatekey(crypto.FILETYPE_PEM, pem)
+    except TypeError:
+        raise ValueError("is encrypted; save it without a pass phrase") from None
+    except (ValueError, UnsupportedAlgorithm, crypto.Error):
+        raise ValueError(
+            "holds no private key in PEM format; name one with private_key"
+        ) from None

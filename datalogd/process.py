@@ -1,0 +1,153 @@
+"""What belongs to the process as a whole: its limits, its launcher and its end."""
+
+import os
+import resource
+import signal
+import socket
+from collections.abc import MutableMapping
+from contextlib import suppress
+from queue import SimpleQueue
+from threading import Thread
+from time import sleep
+from typing import Any, NoReturn
+
+from twisted.logger import Logger
+
+EXIT_SECONDS = 9.0
+"""From being told to stop until the process ends, whatever has hung."""
+
+_MOST_DESCRIPTORS = 2**20
+
+_log = Logger(namespace="datalogd")
+
+
+def descriptor_limit() -> int:
+    """How many files and sockets this process may have open."""
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return _MOST_DESCRIPTORS if soft == resource.RLIM_INFINITY else soft
+
+
+def raise_descriptor_limit() -> None:
+    """Take all that the system allows. The usual 1024 is too few for a fleet."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _MOST_DESCRIPTORS if hard == resource.RLIM_INFINITY else hard
+    while wanted > descriptor_limit():
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        except (OSError, ValueError):  # Some systems allow less than they say.
+            wanted //= 2
+
+
+class Launcher:
+    """Whoever started the daemon and is waiting to hear how that went.
+
+    That may be a person's shell, the parent that twistd leaves behind when it
+    daemonizes, or systemd. Make this before twistd forks. `twistd` is its options.
+    """
+
+    def __init__(self, twistd: MutableMapping[str, Any]) -> None:
+        self._twistd = twistd
+        self._stderr: int | None = None
+        self._parent: int | None = None
+        self._owns_pid_file = False
+        with suppress(OSError):
+            self._stderr = os.dup(2)  # A daemon's own is about to be /dev/null.
+
+    def forked(self) -> None:
+        """Keep the parent waiting until we know. twistd would answer it too soon."""
+        self._parent = self._twistd.pop("statusPipe", None)
+        self._owns_pid_file = True
+
+    def ready(self) -> None:
+        """Say that the daemon has started."""
+        self._answer(b"", b"0")
+        self.notify("READY=1")
+
+    def refuse(self, error: BaseException) -> None:
+        """Say why the daemon cannot start."""
+        lines = str(error).splitlines()
+        if self._parent is not None:
+            for line in lines:
+                _log.error("{problem}", problem=line)
+        text = "".join(f"datalogd: {line}\n" for line in lines)
+        self.remove_pid_file()
+        self._answer(
+            text.encode(errors="backslashreplace"), b"1 datalogd did not start"
+        )
+
+    def notify(self, state: str) -> None:
+        """Tell systemd, if it has asked to be told."""
+        if address := os.environ.get("NOTIFY_SOCKET"):
+            with (
+                suppress(OSError),
+                socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link,
+            ):
+                link.setblocking(False)
+                abstract = "\0" + address[1:]
+                link.sendto(state.encode(), abstract if address[0] == "@" else address)
+
+    def remove_pid_file(self) -> None:
+        """twistd does this only after an orderly end."""
+        if self._owns_pid_file and self._twistd.get("pidfile"):
+            self._owns_pid_file = False
+            with suppress(OSError):
+                os.unlink(self._twistd["pidfile"])
+
+    def exit(self, status: int) -> NoReturn:
+        """End the process now, without waiting for any thread."""
+        self.remove_pid_file()
+        os._exit(status)
+
+    def _answer(self, text: bytes, status: bytes) -> None:
+        for descriptor, data in [(self._stderr, text), (self._parent, status)]:
+            if descriptor is not None:
+                with suppress(OSError), open(descriptor, "wb") as file:
+                    file.write(data)
+        self._stderr = self._parent = None
+
+
+class Deadline:
+    """Ends the process if stopping takes too long.
+
+    A sink can hang the reactor, or a thread that the reactor waits for. The
+    journal loses nothing by this, as it loses nothing by ``kill -9``.
+    """
+
+    def __init__(self, launcher: Launcher) -> None:
+        self.status = 1
+        """To exit with."""
+        self._launcher = launcher
+        self._armed: SimpleQueue[None] = SimpleQueue()  # Safe in a signal handler.
+        self._is_armed = False
+
+    def install(self, reactor: Any) -> None:
+        """Watch for the order to stop. Call this after twistd has forked."""
+        Thread(target=self._enforce, name="datalogd deadline", daemon=True).start()
+        reactor.addSystemEventTrigger("before", "shutdown", self._arm)
+        # By then the reactor has set its own handlers.
+        reactor.callWhenRunning(self._intercept, signal.SIGTERM)
+        reactor.callWhenRunning(self._intercept, signal.SIGINT)
+
+    def _intercept(self, number: int) -> None:
+        handler = signal.getsignal(number)
+        if callable(handler):
+
+            def arm_first(number: int, frame: Any) -> None:
+                if not self._is_armed:
+                    self._arm()
+                    handler(number, frame)
+
+            signal.signal(number, arm_first)
+
+    def _arm(self) -> None:
+        if not self._is_armed:
+            self._is_armed = True
+            self._armed.put(None)
+            # In case even our thread cannot run, or hangs on the log.
+            signal.setitimer(signal.ITIMER_REAL, EXIT_SECONDS + 0.8)
+
+    def _enforce(self) -> None:
+        self._armed.get()
+        sleep(EXIT_SECONDS)
+        _log.warn("exiting without waiting any longer for what has hung")
+        self._launcher.exit(self.status)

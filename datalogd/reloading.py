@@ -1,0 +1,175 @@
+"""Changing the parts of a running collector: all that differ, or none."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from twisted.application.service import IService, IServiceCollection
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.logger import Logger
+
+from datalogd.assembly import Parts, Source
+from datalogd.journal import Journal
+from datalogd.journal.cursors import read_cursors, remove_cursor
+from datalogd.links.listener import CannotListen, Listener
+from datalogd.sinks.forwarder import Forwarder
+
+T = TypeVar("T", Source, Forwarder)
+
+LISTEN_SECONDS = 30
+
+_log = Logger(namespace="datalogd")
+
+
+class Interrupted(Exception):
+    """The collector began to stop during a reload."""
+
+
+class _Difference(Generic[T]):
+    """Puts the running parts that are unchanged in `wanted`, and lists the rest."""
+
+    def __init__(
+        self,
+        running: Mapping[str, T],
+        wanted: dict[str, T],
+        settings: Mapping[Source | Forwarder, object],
+    ) -> None:
+        for name, part in running.items():
+            if name in wanted and settings[part] == settings[wanted[name]]:
+                wanted[name] = part
+        self.leaving: list[T] = [
+            part for name, part in running.items() if wanted.get(name) is not part
+        ]
+        self.coming: list[T] = [
+            part for name, part in wanted.items() if running.get(name) is not part
+        ]
+        self.names = sorted({str(part.name) for part in self.leaving + self.coming})
+
+
+class Reload:
+    """One change from the parts that are running to those that are wanted.
+
+    Whatever can fail comes first, and can be undone: opening new ports, then
+    starting new sinks. Only after that is any link closed.
+    """
+
+    def __init__(
+        self,
+        journal: Journal,
+        running: Parts,
+        wanted: Parts,
+        may_go_on: Callable[[], bool],
+    ) -> None:
+        settings = running.settings | wanted.settings
+        self.sources = _Difference(running.sources, wanted.sources, settings)
+        self.sinks = _Difference(running.forwarders, wanted.forwarders, settings)
+        kept: list[Source | Forwarder] = [
+            *wanted.sources.values(),
+            *wanted.forwarders.values(),
+        ]
+        wanted.settings = {part: settings[part] for part in kept}
+        self._journal = journal
+        self._may_go_on = may_go_on
+        self._spare = listeners_in(self.sources.leaving)
+        self._handovers: list[tuple[Listener, Listener]] = []
+        self._displaced: list[Listener] = []
+
+    async def prepare(self) -> None:
+        """Open the new ports and change the sinks, or raise with nothing changed."""
+        try:
+            await self._open_ports()
+            await self._change_sinks()
+        except Exception:
+            await self._restore_ports()
+            raise
+
+    async def finish(self) -> None:
+        """Change the sources. A peer that calls meanwhile waits, and is served."""
+        for new, old in self._handovers:
+            new.take_over(old)
+        # The old go first, since a serial port can be open only once.
+        await stop_all(self.sources.leaving)
+        if not self._may_go_on():
+            await self._close_new_ports()
+            raise Interrupted
+        for source in self.sources.coming:
+            with _log.failuresHandled("while starting {source}", source=source.name):
+                source.startService()
+
+    async def _open_ports(self) -> None:
+        unopened = []
+        for new in listeners_in(self.sources.coming):
+            if old := next(filter(new.can_take_over, self._spare), None):
+                self._spare.remove(old)
+                self._handovers.append((new, old))
+            else:
+                unopened.append(new)
+        for new in unopened:
+            await self._open_port(new)
+
+    async def _open_port(self, new: Listener) -> None:
+        while True:
+            self._check()
+            try:
+                await new.listen().addTimeout(LISTEN_SECONDS, self._journal.reactor)
+                return
+            except CannotListen as error:
+                # It may be ours, under another spelling or on another interface.
+                ours = [old for old in self._spare if old.door.occupies(error.port)]
+                if not ours:
+                    raise
+            for old in ours:
+                self._displaced.append(old)
+                await old.door.close()
+
+    async def _restore_ports(self) -> None:
+        await self._close_new_ports()
+        for old in self._displaced:
+            if self._may_go_on():
+                with suppress(CannotListen):  # It logs this, and shows it.
+                    await old.listen()
+
+    async def _close_new_ports(self) -> None:
+        for new in listeners_in(self.sources.coming):
+            await new.stopService()
+
+    async def _change_sinks(self) -> None:
+        known = await self._journal.read(lambda reader: read_cursors(reader.db))
+        self._check()
+        await stop_all(self.sinks.leaving)
+        self._check()
+        try:
+            for forwarder in self.sinks.coming:
+                forwarder.startService()
+        except Exception:
+            await stop_all(self.sinks.coming)
+            for forwarder in self.sinks.leaving:
+                self._check()
+                forwarder.startService()
+            # A cursor that was left behind would hold retention back.
+            for name in {each.name for each in self.sinks.coming} - known.keys():
+                await self._journal.transact(remove_cursor, name)
+            raise
+
+    def _check(self) -> None:
+        if not self._may_go_on():
+            raise Interrupted
+
+
+def listeners_in(services: Iterable[object]) -> list[Listener]:
+    """The listeners among some services, and among their children."""
+    found = []
+    for service in services:
+        if isinstance(service, Listener):
+            found.append(service)
+        elif IServiceCollection.providedBy(service):
+            found += listeners_in(service)
+    return found
+
+
+def stop_all(services: Iterable[IService]) -> Deferred[None]:
+    """Stop, side by side, those that are running. A failure is only logged."""
+    stopping = [maybeDeferred(each.stopService) for each in services if each.running]
+    for each in stopping:
+        each.addErrback(lambda failure: _log.failure("while stopping", failure))
+    return DeferredList(stopping).addCallback(lambda _: None)
