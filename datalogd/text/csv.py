@@ -1,19 +1,26 @@
 """Records as CSV that is safe to open in a spreadsheet."""
 
-import csv
-import io
-import math
 import re
 from collections.abc import Iterable, Sequence
-from datetime import datetime
+from dataclasses import replace
 
-from datalogd.records import Batch, Value, distinct_names
+from datalogd.cache import BoundedCache
+from datalogd.records import Batch, Stream, Value, distinct_names
+from datalogd.text.rows import (
+    TEMPLATE_BYTES,
+    Spelling,
+    Template,
+    by_attribute,
+    literal,
+)
 from datalogd.times import format_time
 
 RECORD_COLUMNS = ("time", "source", "station", "table", "number", "received", "id")
 
 _FORMULA = re.compile(r"[\s\0]*[=+\-@]|[\t\r\n]")
-_NUMBER = re.compile(r"[+-]?[0-9]+\.?[0-9]*([eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
+# Some spreadsheets also end a cell at a semicolon or a tab.
+_SEPARATOR = re.compile(r'[",;\t\r\n]')
 
 
 def safe_text(text: str) -> str:
@@ -26,22 +33,31 @@ def safe_text(text: str) -> str:
     return text.replace("\0", "\N{SYMBOL FOR NULL}")
 
 
+def quoted(text: str) -> str:
+    """Text in quotation marks, with any of its own doubled."""
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _quoted_if_need_be(text: str) -> str:
+    return quoted(text) if _SEPARATOR.search(text) else text
+
+
+_CELLS = Spelling(
+    missing="",
+    true="true",
+    false="false",
+    nan="NaN",
+    infinity="Infinity",
+    minus_infinity="-Infinity",
+    text=safe_text,
+    time=format_time,
+)
+_CSV = replace(_CELLS, text=lambda text: _quoted_if_need_be(safe_text(text)))
+
+
 def cell(value: Value) -> str:
     """A value as the text of a cell. A missing value is an empty cell."""
-    match value:
-        case None:
-            return ""
-        case bool():
-            return "true" if value else "false"
-        case str():
-            return safe_text(value)
-        case datetime():
-            return format_time(value)
-        case float() if math.isnan(value):
-            return "NaN"
-        case float() if math.isinf(value):
-            return "Infinity" if value > 0 else "-Infinity"
-    return repr(value)
+    return _CELLS.value(value)
 
 
 class CsvTable:
@@ -49,28 +65,41 @@ class CsvTable:
 
     def __init__(self, field_names: Sequence[str]) -> None:
         self._columns = {name: index for index, name in enumerate(field_names)}
+        self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
 
     def header(self) -> str:
         """The line of headings. A field named like another column is numbered."""
         names = distinct_names(map(safe_text, self._columns), taken=RECORD_COLUMNS)
-        return _lines([[*RECORD_COLUMNS, *names]])
+        return ",".join([*RECORD_COLUMNS, *map(_quoted_if_need_be, names)]) + "\r\n"
 
     def rows(self, batch: Batch) -> str:
         """A line for each record. Columns that the batch lacks are left empty."""
-        names = [safe_text(name) for name in batch.stream.key]
-        places = [self._columns[field.name] for field in batch.stream.fields]
-        rows = []
-        for record in batch.records:
-            cells = [""] * len(self._columns)
-            for place, value in zip(places, record.values, strict=True):
-                cells[place] = cell(value)
-            number, received = cell(record.number), cell(record.received)
-            time = format_time(record.time)
-            rows.append([time, *names, number, received, cell(record.id), *cells])
-        return _lines(rows)
+        return "".join(self.lines(batch))
 
+    def lines(self, batch: Batch) -> Iterable[str]:
+        """The same as `rows`, one record at a time."""
+        if not batch.records:
+            return ()
+        template = self._templates.get(batch.stream) or self._prepare(batch.stream)
+        columns = by_attribute(batch.records)
+        return template.fill(
+            columns.values,
+            map(format_time, columns.time),
+            _CSV.numbers(columns.number),
+            _CSV.others(columns.received),
+            _CSV.ids(columns.id),
+        )
 
-def _lines(rows: Iterable[Sequence[str]]) -> str:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue()
+    def _prepare(self, stream: Stream) -> Template:
+        fields = stream.fields
+        indexes = {self._columns[each.name]: index for index, each in enumerate(fields)}
+        names = [literal(_CSV.text(name)) for name in stream.key]
+        cells = ["%s" if place in indexes else "" for place in self._columns.values()]
+        template = Template(
+            ",".join(["%s", *names, "%s", "%s", "%s", *cells]) + "\r\n",
+            [
+                (index, _CSV.speller(fields[index].type))
+                for _, index in sorted(indexes.items())
+            ],
+        )
+        return self._templates.put(stream, template, template.weight)

@@ -6,7 +6,15 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
+from datalogd.cache import BoundedCache
 from datalogd.records import Batch, Record, Stream, Value
+from datalogd.text.rows import (
+    TEMPLATE_BYTES,
+    Spelling,
+    Template,
+    by_attribute,
+    literal,
+)
 from datalogd.times import format_time
 
 _encode = json.JSONEncoder(
@@ -50,7 +58,56 @@ def json_line(item: object) -> str:
     return line
 
 
+_JSON = Spelling(
+    missing="null",
+    true="true",
+    false="false",
+    nan="null",
+    infinity='"Infinity"',
+    minus_infinity='"-Infinity"',
+    text=json_line,
+    time=lambda time: f'"{format_time(time)}"',
+)
+
+
 def json_lines(batch: Batch) -> Iterator[str]:
     """Each record as a line of JSON, without a line ending."""
-    for record in batch.records:
-        yield json_line(json_record(batch.stream, record))
+    if len(batch.records) > 2:  # Enough to repay the making of a template.
+        return JsonLines().lines(batch)
+    return (json_line(json_record(batch.stream, each)) for each in batch.records)
+
+
+class JsonLines:
+    """The lines of `json_lines`, made faster by remembering streams."""
+
+    def __init__(self, ending: str = "") -> None:
+        self._ending = ending
+        self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
+
+    def lines(self, batch: Batch) -> Iterator[str]:
+        """Each record as a line of JSON."""
+        if not batch.records:
+            return iter(())
+        template = self._templates.get(batch.stream) or self._prepare(batch.stream)
+        columns = by_attribute(batch.records)
+        return template.fill(
+            columns.values,
+            _JSON.ids(columns.id),
+            _JSON.numbers(columns.number),
+            map(format_time, columns.time),
+            _JSON.others(columns.received),
+        )
+
+    def _prepare(self, stream: Stream) -> Template:
+        protocol, source, station, table, *names = [
+            literal(json_line(name))
+            for name in (stream.protocol, *stream.key, *(f.name for f in stream.fields))
+        ]
+        values = ", ".join([f"{name}: %s" for name in names])
+        template = Template(
+            f'{{"id": %s, "protocol": {protocol}, "source": {source}, '
+            f'"station": {station}, "table": {table}, "number": %s, "time": "%s", '
+            f'"received": %s, "values": {{{values}}}}}{self._ending}',
+            list(enumerate(_JSON.speller(field.type) for field in stream.fields)),
+        )
+        return self._templates.put(stream, template, template.weight)

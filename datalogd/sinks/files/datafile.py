@@ -1,0 +1,301 @@
+"""One file, for the length of one write."""
+
+import errno
+import io
+import os
+import shutil
+import stat
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import chain, compress
+from pathlib import Path
+from typing import BinaryIO
+from zlib import crc32
+
+from datalogd.logs import ThinnedLog
+from datalogd.records import Record
+from datalogd.sinks.files.dialect import Dialect, Mark
+from datalogd.sinks.files.index import Entry, Index, Span, joined
+from datalogd.sinks.files.survey import SPAN_ROWS, read_rows, rows_follow, survey
+from datalogd.times import to_micros
+
+MOST_NAMES = 100
+"""Tried for one file, while each is taken by something that we cannot add to."""
+
+_FLAGS = os.O_APPEND | os.O_NONBLOCK  # A pipe in a file's place must not hang us.
+
+
+@dataclass(frozen=True)
+class Place:
+    """What all the files of one sink have in common."""
+
+    directory: Path
+    dialect: Dialect
+    index: Index
+    log: ThinnedLog
+
+
+class DataFile:
+    """Call `open`, `append`, `sync` and `save` in turn, and always `close`.
+
+    Since nothing stays open between writes, a file may be moved, deleted or
+    emptied at any time.
+    """
+
+    def __init__(self, place: Place, stem: str, header: bytes) -> None:
+        self._directory, self._dialect = place.directory, place.dialect
+        self._index, self._log = place.index, place.log
+        self._stem = stem
+        self._header = header
+        self._name = self._relative = os.fsencode(stem + self._dialect.suffix)
+        self._descriptor = -1
+        self._read_only: OSError | None = None
+        self._created = False
+        self._known: Entry | None = None
+        """The index's entry, as long as the file begins as that says."""
+        self._size = 0
+        self._last_row = (0, 0)
+        self._spans: list[Span] = []
+        """Those that the index lacks."""
+        self._unsynced = 0
+        self._changed = False
+        self.is_unfamiliar = False
+        """Whether its name, too, may have yet to reach the disk."""
+
+    @property
+    def path(self) -> str:
+        """Where it is."""
+        return f"{self._directory}/{os.fsdecode(self._relative)}"
+
+    def open(self) -> None:
+        """Find the file, and make it end in a whole row."""
+        known = self._index.find(self._name)
+        with self._explained():
+            if known and self._open_existing(known.path) and self._take_over(known):
+                return
+            for attempt in range(1, MOST_NAMES + 1):
+                number = f".{attempt}" if attempt > 1 else ""
+                relative = os.fsencode(self._stem + number + self._dialect.suffix)
+                if not self._open_existing(relative):
+                    self._index.forget(self._name)
+                    return
+                if not (known and relative == known.path) and self._take_over(None):
+                    return
+                self._log.warn(
+                    "{path!r} is not as datalogd wrote it, and is left alone; "
+                    "new records go to a file beside it",
+                    key=relative,
+                    path=self.path,
+                )
+            raise OSError(errno.EEXIST, "too many files of this name are in the way")
+
+    def append(self, records: Sequence[Record], rows: Sequence[bytes]) -> None:
+        """Add the row of each record that the file does not hold."""
+        with self._explained():
+            spans = self._lay_out(records, rows)
+            if held := self._held(joined(spans), rows):
+                wanted = [index not in held for index in range(len(rows))]
+                records = list(compress(records, wanted))
+                rows = list(compress(rows, wanted))
+                spans = self._lay_out(records, rows)
+            if rows:
+                self._write(b"".join([b"" if self._size else self._header, *rows]))
+                self._spans += spans
+                self._last_row = (len(rows[-1]), crc32(rows[-1]))
+
+    def sync(self) -> None:
+        """Make the contents safe, including rows that a crashed run left unsynced."""
+        if self._changed:
+            with self._explained():
+                os.fsync(self._descriptor)
+                self._status = os.fstat(self._descriptor)
+                if not self._status.st_nlink or self._status.st_size != self._size:
+                    raise OSError(errno.EAGAIN, "another program changed it just now")
+            self._unsynced, self._created = 0, False
+
+    def save(self) -> None:
+        """Tell the index."""
+        if self._changed:
+            entry = Entry(self._relative, *_stamp(self._status), *self._last_row)
+            self._index.save(self._name, entry, self._spans)
+
+    def close(self) -> None:
+        """Take back what was not synced: it may be torn, or not on the disk at all."""
+        if self._descriptor < 0:
+            return
+        # If this fails too, the next write finds the debris, as after a crash.
+        with suppress(OSError):
+            if self._unsynced:
+                end = os.lseek(self._descriptor, 0, os.SEEK_CUR)
+                if os.fstat(self._descriptor).st_size == end:
+                    os.ftruncate(self._descriptor, max(end - self._unsynced, 0))
+            if self._created and not os.stat(self.path).st_size:
+                os.unlink(self.path)
+        descriptor, self._descriptor = self._descriptor, -1
+        os.close(descriptor)
+
+    def _open_existing(self, relative: bytes) -> bool:
+        self.close()
+        self._relative, self._read_only = relative, None
+        try:
+            self._descriptor = os.open(self.path, os.O_RDWR | _FLAGS)
+        except FileNotFoundError:
+            return False
+        except PermissionError as error:
+            # A replay may pass through old files that need nothing.
+            self._descriptor = os.open(self.path, os.O_RDONLY | _FLAGS)
+            self._read_only = error
+        self._status = os.fstat(self._descriptor)
+        if not stat.S_ISREG(self._status.st_mode):
+            raise OSError(errno.EINVAL, "it is not a regular file")
+        return True
+
+    def _take_over(self, known: Entry | None) -> bool:
+        """Learn what the open file holds. False if rows cannot be added to it."""
+        stamp = _stamp(self._status)
+        if known and stamp == (known.size, known.inode, known.modified):
+            self._known, self._size = known, known.size
+            return True
+        with open(self._descriptor, "rb", closefd=False) as file:
+            if not self._survey(file, known):
+                return False
+        if self._known is None:
+            self._index.forget(self._name)
+        self._changed = self.is_unfamiliar = True
+        return True
+
+    def _survey(self, file: BinaryIO, known: Entry | None) -> bool:
+        opening = self._header or self._dialect.opening
+        head = file.read(len(opening))
+        # A crash may leave only some of it, and then zeros.
+        if not opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0")):
+            return False
+        grown = known is not None and self._has_only_grown(known)
+        spans: list[Span] = []
+        stop, last_row = 0, b""
+        if head == opening:
+            start = known.size if known and grown else len(self._header)
+            spans, stop, last_row = survey(file, self._dialect, start, strict=grown)
+        if stop < self._status.st_size:
+            if known and not grown:
+                # No crash of ours did this, so what follows may be acknowledged.
+                if self._restore_ending(file, stop, known):
+                    file.seek(0)
+                    return self._survey(file, None)
+                if rows_follow(file, self._dialect, stop):
+                    return False
+            self._cut(file, stop)
+        self._known = known if grown and stop else None
+        self._size, self._spans = stop, spans
+        self._last_row = (len(last_row), crc32(last_row))
+        if self._known and not last_row:
+            self._last_row = (self._known.last_row_size, self._known.last_row_crc)
+        return True
+
+    def _has_only_grown(self, known: Entry) -> bool:
+        size, inode, _ = _stamp(self._status)
+        start = known.size - known.last_row_size
+        last_row = os.pread(self._descriptor, known.last_row_size, start)
+        return (
+            inode == known.inode
+            and size > known.size
+            and crc32(last_row) == known.last_row_crc
+        )
+
+    def _restore_ending(self, file: BinaryIO, start: int, known: Entry) -> bool:
+        """Put back the last line's ending, if an editor has taken only that."""
+        file.seek(start)
+        row = file.read(known.last_row_size)
+        ending = self._dialect.ending.removeprefix(row[-1:])
+        if crc32(row + ending) != known.last_row_crc:
+            return False
+        self._check_writable()
+        os.write(self._descriptor, ending)
+        self._status = os.fstat(self._descriptor)
+        return True
+
+    def _cut(self, file: BinaryIO, start: int) -> None:
+        """Remove debris. A copy is kept, in case a person put it there."""
+        self._check_writable()
+        path = Path(self.path)
+        kept = path.with_name(f".{path.name}.cut")
+        file.seek(start)
+        with kept.open("ab") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+        os.ftruncate(self._descriptor, start)
+        self._log.warn(
+            "{path!r} ended in {count} bytes that were not whole rows, "
+            "which are now in {kept!r}",
+            key=self._name,
+            path=self.path,
+            count=self._status.st_size - start,
+            kept=kept.name,
+        )
+
+    def _lay_out(self, records: Sequence[Record], rows: Sequence[bytes]) -> list[Span]:
+        """The spans that these rows would make at the end of the file."""
+        spans = []
+        start = self._size or len(self._header)
+        for first in range(0, len(rows), SPAN_ROWS):
+            part = slice(first, first + SPAN_ROWS)
+            times = self._dialect.times(records[part])
+            numbers = self._dialect.numbers(records[part])
+            stop = start + sum(map(len, rows[part]))
+            earliest, latest = to_micros(min(times)), to_micros(max(times))
+            spans.append(
+                Span(start, stop, earliest, latest, min(numbers), max(numbers))
+            )
+            start = stop
+        return spans
+
+    def _held(self, bounds: Span, rows: Sequence[bytes]) -> set[int]:
+        """The indexes of the rows that are in the file already.
+
+        As a rule their times or numbers are new, and nothing need be read.
+        """
+        spans: Iterable[Span] = filter(bounds.overlaps, self._spans)
+        if self._known:
+            spans = chain(self._index.spans(self._name, bounds), spans)
+        if not (spans := list(spans)):
+            return set()
+        marks = list(map(self._dialect.mark, rows))
+        sought = {mark for mark in marks if mark and mark.identity}
+        found: set[Mark | None] = set()
+        for span in spans:
+            if any(span.may_hold(mark.time, mark.number) for mark in sought):
+                data = os.pread(self._descriptor, span.stop - span.start, span.start)
+                old_rows = read_rows(io.BytesIO(data), self._dialect)
+                found |= sought.intersection(map(self._dialect.mark, old_rows))
+        return {index for index, mark in enumerate(marks) if mark in found}
+
+    def _write(self, data: bytes) -> None:
+        self._check_writable()
+        if self._descriptor < 0:
+            os.makedirs(os.path.dirname(self.path), exist_ok=True)
+            flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | _FLAGS
+            self._descriptor = os.open(self.path, flags, 0o666)
+            self._created = self.is_unfamiliar = True
+        self._changed = True
+        while self._unsynced < len(data):
+            self._unsynced += os.write(self._descriptor, data[self._unsynced :])
+        self._size += len(data)
+
+    def _check_writable(self) -> None:
+        if self._read_only is not None:
+            raise self._read_only
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            reason = error.strerror or error
+            raise OSError(f"cannot write {self.path}: {reason}") from error
+
+
+def _stamp(status: os.stat_result) -> tuple[int, str, int]:
+    # An inode's number may not fit SQLite's signed integers.
+    return status.st_size, str(status.st_ino), status.st_mtime_ns

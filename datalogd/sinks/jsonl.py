@@ -1,0 +1,33 @@
+"""The ``jsonl`` sink: files with a line of JSON for each record."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from datalogd.options import Options
+from datalogd.records import Stream
+from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
+from datalogd.sinks.files.sink import FileSink, build_file_sink
+from datalogd.text.jsonl import JsonLines
+
+
+class Jsonl(Dialect):
+    """Each line names its fields, so a file goes on when they change."""
+
+    suffix = ".jsonl"
+    opening = b'{"id": "'
+    ending = b"\n"
+    quotes_span_lines = False
+    # Within a string every quotation mark is escaped, so none can pose as a key.
+    row_start = re.compile(
+        rb'\{"id": "(?P<identity>(?:[^"\\]++|\\.)*+)", .*?, "number": (?:%b|null), '
+        rb'"time": "%b"' % (NUMBER, TIME)
+    )
+
+    def table(self, stream: Stream) -> Table:
+        return Table("", JsonLines("\n").lines)
+
+
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> FileSink:
+    """Make the sink from its table in the configuration."""
+    return build_file_sink(reactor, Options.of(options), Jsonl())
