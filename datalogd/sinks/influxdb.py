@@ -1,0 +1,163 @@
+"""The ``influxdb`` sink: a point for each record, by the v1 or v2 write API."""
+
+import json
+import re
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import quote, urlencode
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred
+from zope.interface import implementer
+
+from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
+from datalogd.options import Options, Secret, as_string
+from datalogd.packing import with_ids
+from datalogd.records import Batch
+from datalogd.sinks.lineprotocol import Body, Column, Encoder, escape_name
+from datalogd.sinks.posting import Answer, Poster
+from datalogd.sinks.remote import ClientTLS, Login, Scheme, as_address
+from datalogd.sinks.templates import Template
+from datalogd.threads import Worker
+
+LARGEST_BODY = 1_000_000
+
+_SCHEMES = {"http": Scheme(80, secure=False), "https": Scheme(443, secure=True)}
+_CONFLICT = re.compile(
+    r'input field "([^"]*)" on measurement "([^"]*)" is type (\w+), already exists'
+)
+# Status 400 and 422 also report a server's own troubles, such as too many series.
+_FAULT_OF_A_RECORD = re.compile(
+    r"unable to parse|field type conflict|(beyond|outside) retention policy"
+)
+
+
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+    """Make the sink from its table in the configuration."""
+    table = Options.of(options)
+    address = table.parsed(
+        "url", lambda value: as_address(value, _SCHEMES, with_path=True)
+    )
+    tls = ClientTLS.from_config(table, address is None or address.secure)
+    target = _target(table)
+    authorization = _authorization(table)
+    encoder = Encoder(
+        table.parsed("measurement", _as_measurement, _as_measurement("{table}")),
+        typed_names=table.boolean("typed_names", False),
+    )
+    table.check()
+    worker = Worker(reactor, "datalogd InfluxDBSink")
+    poster = Poster(reactor, worker, address, target, tls, authorization)
+    return InfluxDBSink(reactor, worker, encoder, poster)
+
+
+def _target(table: Options) -> str:
+    """The path and query of the write API."""
+    keys = ("database", "retention_policy", "org", "bucket")
+    database, policy, org, bucket = (table.string(key, None) for key in keys)
+    if database and org is None and bucket is None:
+        path, query = "/write", {"db": database} | ({"rp": policy} if policy else {})
+    elif org and bucket and database is None and policy is None:
+        path, query = "/api/v2/write", {"org": org, "bucket": bucket}
+    else:
+        table.complain(
+            None,
+            "give either database, and perhaps retention_policy, for the v1 API, "
+            "or org and bucket for the v2 API",
+        )
+        return ""
+    return f"{path}?{urlencode(query | {'precision': 'ns'}, quote_via=quote)}"
+
+
+def _authorization(table: Options) -> Secret | None:
+    """The value of the header of that name."""
+    login, token = Login.from_config(table), table.secret("token")
+    if login and token:
+        table.complain("token", "give a token or a username, not both")
+    elif token:
+        if not re.fullmatch(r"[!-~]+", token.reveal()):
+            table.complain("token", "must be one word of printable ASCII")
+        return Secret(f"Token {token.reveal()}")
+    elif login:
+        username, password = login.reveal()
+        pair = f"{username}:{password or ''}".encode(errors="surrogateescape")
+        return Secret(f"Basic {b64encode(pair).decode()}")
+    return None
+
+
+def _as_measurement(value: object) -> Template:
+    if re.search(r'\A[_#]|[\\"]', as_string(value)):
+        raise ValueError("must not begin with _ or #, or hold a backslash or a quote")
+    return Template(as_string(value), escape_name)
+
+
+@implementer(IBulkSink)
+class InfluxDBSink(Service):
+    """Counts records as safe when their request is answered with 204.
+
+    A server may store part of a request that fails. That does no harm, since
+    the same record makes the same point again.
+    """
+
+    def __init__(
+        self, reactor: Any, worker: Worker, encoder: Encoder, poster: Poster
+    ) -> None:
+        self._reactor = reactor
+        self._worker = worker
+        self._encoder = encoder
+        self._poster = poster
+        self._limit = LARGEST_BODY
+
+    def write(self, batch: Batch) -> Deferred[None]:
+        return self.write_many([batch])
+
+    def write_many(self, batches: Sequence[Batch]) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._write(batches))
+
+    def stopService(self) -> Deferred[None]:
+        super().stopService()
+        self._worker.stop()
+        return self._poster.close()
+
+    async def _write(self, batches: Sequence[Batch]) -> None:
+        now = datetime.fromtimestamp(self._reactor.seconds(), UTC)
+        owed: Sequence[Batch] = await self._worker.call(
+            lambda: [with_ids(batch, now) for batch in batches if batch.records]
+        )
+        while owed:
+            body = await self._worker.call(self._encoder.body, owed, self._limit)
+            answer = await self._poster.post(body.data)
+            if answer.status == 204:
+                owed = body.rest
+            else:
+                await self._adapt(body, answer)
+
+    async def _adapt(self, body: Body, answer: Answer) -> None:
+        """Change what made a request fail, so that it can go again, or else raise."""
+        status, message = answer.status, _message(answer)
+        if status == 413 and body.points > 1:
+            self._limit = len(body.data) // 2
+            return
+        unfit = status in (400, 422)
+        if unfit and (found := _CONFLICT.search(message)):
+            column = Column(measurement=found[2], key=found[1], type=found[3])
+            if column in body.columns and await self._worker.call(
+                self._encoder.rename, column
+            ):
+                return
+        refused = status == 413 or (unfit and _FAULT_OF_A_RECORD.search(message))
+        kind = RecordsRefused if refused else ConnectionError
+        raise kind(f"{self._poster.address} answered {status}: {message}")
+
+
+def _message(answer: Answer) -> str:
+    try:
+        document = json.loads(answer.text)
+    except (ValueError, RecursionError):
+        document = None
+    match document:
+        case {"message": str(message)} | {"error": str(message)}:
+            return message
+    return answer.text.strip() or "no reason given"

@@ -1,0 +1,178 @@
+"""Records as points in InfluxDB's line protocol."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import NamedTuple
+from zlib import crc32
+
+from datalogd.cache import BoundedCache
+from datalogd.interfaces import RecordsRefused
+from datalogd.records import Batch, FieldType, Record, Stream, Value
+from datalogd.sinks.templates import EMPTY, Template, percent_encode
+from datalogd.text.jsonl import json_value
+from datalogd.times import format_time, to_micros
+
+REMEMBERED_POINTS = 50_000
+REMEMBERED_CONFLICTS = 20_000
+
+_LATEST = 2**63 - 2
+_RESERVED = frozenset({"time", "id", "number", "source", "station", "table", "clash"})
+_TYPES = {
+    FieldType.BOOLEAN: "boolean",
+    FieldType.INTEGER: "integer",
+    FieldType.FLOAT: "float",
+    FieldType.TEXT: "string",
+    FieldType.TIMESTAMP: "string",
+}
+
+# What line protocol cannot hold, or servers read in different ways, is encoded as
+# in a URL. So is a percent sign, but only where it could be taken for that.
+_AMBIGUOUS = r"%(?=[0-9A-Fa-f]{2})|[\n\ud800-\udfff]"
+_UNSAFE_TEXT = re.compile(_AMBIGUOUS)
+_UNSAFE_NAME = re.compile(rf'{_AMBIGUOUS}|[\x00-\x1f\x7f\\":]|\A[_#]|\A%\Z')
+_MEASUREMENT = str.maketrans({",": r"\,", " ": r"\ "})
+_KEY = str.maketrans({",": r"\,", " ": r"\ ", "=": r"\="})
+_STRING = str.maketrans({'"': r"\"", "\\": r"\\"})
+
+
+def escape_name(name: str) -> str:
+    """A name as InfluxDB will hold it."""
+    return percent_encode(name, _UNSAFE_NAME) or EMPTY
+
+
+class Column(NamedTuple):
+    """A field as InfluxDB knows it."""
+
+    measurement: str
+    key: str
+    type: str
+
+
+class Body(NamedTuple):
+    """The points for one request."""
+
+    data: bytes
+    points: int
+    columns: frozenset[Column]
+    rest: Sequence[Batch]
+    """The records that did not fit."""
+
+
+class Encoder:
+    """Makes a point of each record. Use it from one thread."""
+
+    def __init__(self, measurement: Template, *, typed_names: bool = False) -> None:
+        self._measurement = measurement
+        self._typed_names = typed_names
+        self._conflicts: BoundedCache[Column, bool] = BoundedCache(REMEMBERED_CONFLICTS)
+        self._owners: BoundedCache[int, int] = BoundedCache(REMEMBERED_POINTS)
+
+    def rename(self, column: Column) -> bool:
+        """Add its type to a column's key from now on, unless it has that already."""
+        if ":" in column.key or column.key in _RESERVED:
+            return False
+        return self._conflicts.put(column, True)
+
+    def body(self, batches: Sequence[Batch], limit: int) -> Body:
+        """The first record, and as many more as fit in `limit` bytes.
+
+        A body never gives one key two types, since a server would then not
+        say which key is at fault.
+        """
+        lines: list[bytes] = []
+        known: dict[tuple[str, str], Column] = {}
+
+        def finish(rest: Sequence[Batch]) -> Body:
+            return Body(b"".join(lines), len(lines), frozenset(known.values()), rest)
+
+        for index, batch in enumerate(batches):
+            measurement = self._measurement.fill(batch.stream)
+            columns = list(self._columns(measurement, batch.stream))
+            if any(known.get(each[:2], each) != each for each in columns):
+                return finish(batches[index:])
+            known.update((each[:2], each) for each in columns)
+            for done, line in enumerate(self._lines(measurement, columns, batch)):
+                limit -= len(line)
+                if limit < 0 and lines:
+                    part = Batch(batch.stream, batch.records[done:])
+                    return finish([part, *batches[index + 1 :]])
+                lines.append(line)
+        return finish(())
+
+    def _columns(self, measurement: str, stream: Stream) -> Iterator[Column]:
+        for field in stream.fields:
+            column = Column(measurement, escape_name(field.name), _TYPES[field.type])
+            if (
+                self._typed_names
+                or column.key in _RESERVED
+                or self._conflicts.get(column)
+            ):
+                column = column._replace(key=f"{column.key}:{column.type}")
+            yield column
+
+    def _lines(
+        self, measurement: str, columns: Sequence[Column], batch: Batch
+    ) -> Iterator[bytes]:
+        name = measurement.translate(_MEASUREMENT)
+        tags = "source={},station={},table={}".format(
+            *(escape_name(each).translate(_KEY) for each in batch.stream.key)
+        )
+        keys = [(column.key.translate(_KEY), column.type) for column in columns]
+        for record in batch.records:
+            id, time = record.id or "", _nanoseconds(record)
+            fields = [f"id={_string(id)}"]
+            if record.number is not None:
+                fields.append(f"number={record.number}i")
+            for (key, type), value in zip(keys, record.values, strict=True):
+                if field := _field(key, type, value):
+                    fields.append(field)
+            clash = ""
+            if not self._claim(hash((name, tags, time)), hash(id)):
+                clash = f"clash={escape_name(id).translate(_KEY)},"
+            yield f"{name},{clash}{tags} {','.join(fields)} {time}\n".encode()
+
+    def _claim(self, point: int, record: int) -> bool:
+        """Whether a record may have a point, as no other is known to have it."""
+        owner = self._owners.get(point)
+        if owner is None:
+            owner = self._owners.put(point, record)
+        return owner == record
+
+
+def _nanoseconds(record: Record) -> int:
+    """A record's time, with three more digits to set it apart from others of that time.
+
+    They are the same whenever the record is delivered, and for a numbered
+    record whichever collector delivers it.
+    """
+    if record.number is None and record.position is not None:
+        mark = record.position
+    else:
+        mark = crc32((record.id or "").encode())
+    time = to_micros(record.time) * 1000 + mark % 1000
+    if abs(time) > _LATEST:
+        raise RecordsRefused(
+            f"its time, {format_time(record.time)}, is outside the years 1677 to 2262 "
+            "that InfluxDB can hold"
+        )
+    return time
+
+
+def _field(key: str, type: str, value: Value) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, str | datetime):
+        return f"{key}={_string(str(json_value(value)))}"
+    if type == "boolean":
+        return f"{key}={'true' if value else 'false'}"
+    if type == "integer":
+        return f"{key}={value:d}i"
+    if math.isinf(value):
+        return f'{key.partition(":")[0]}:string="{json_value(value)}"'
+    return None if math.isnan(value) else f"{key}={float(value)!r}"
+
+
+def _string(text: str) -> str:
+    return f'"{percent_encode(text, _UNSAFE_TEXT).translate(_STRING)}"'

@@ -1,0 +1,116 @@
+"""The options that say where a server is, and how to know it."""
+
+import ssl
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from datalogd.options import Options, Secret
+
+
+class Scheme(NamedTuple):
+    """What the start of a URL implies."""
+
+    port: int
+    secure: bool
+
+
+class Address(NamedTuple):
+    """A server's URL, which holds no secret."""
+
+    scheme: str
+    host: str
+    port: int
+    secure: bool
+    path: str = ""
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}{self.path}"
+
+
+def as_address(
+    value: object, schemes: Mapping[str, Scheme], *, with_path: bool = False
+) -> Address:
+    """For `Options.parsed`: a URL. No error repeats it, as it may hold a password."""
+    wrong = ValueError(
+        "must be like " + " or ".join(f'"{name}://HOST:PORT"' for name in schemes)
+    )
+    if not isinstance(value, str) or not value.isprintable() or " " in value:
+        raise wrong
+    if any(mark in value for mark in "@?#"):
+        raise ValueError(
+            "must not hold credentials or a query; give each under a key of its own"
+        )
+    try:
+        parts = urlsplit(value)
+        scheme = schemes[parts.scheme]
+        port = scheme.port if parts.port is None else parts.port
+        host = (parts.hostname or "").encode("idna").decode()
+    except (KeyError, ValueError):
+        raise wrong from None
+    path = parts.path.rstrip("/")
+    if not host or not port or (path and not with_path):
+        raise wrong
+    return Address(parts.scheme, host, port, scheme.secure, path)
+
+
+class Login(NamedTuple):
+    """A user's name and password."""
+
+    username: str
+    password: Secret | None
+
+    @classmethod
+    def from_config(cls, table: Options) -> "Login | None":
+        """Read ``username`` and ``password``, if they are given."""
+        username, password = table.string("username", None), table.secret("password")
+        if username is None and password is not None:
+            table.complain("username", "is required with a password")
+        return None if username is None else cls(username, password)
+
+    def reveal(self) -> tuple[str, str | None]:
+        """The name, and the password itself."""
+        return self.username, self.password.reveal() if self.password else None
+
+
+@dataclass(frozen=True)
+class ClientTLS:
+    """The PEM files of a TLS client. The server's name is always verified."""
+
+    ca_file: Path | None
+    """The authorities to trust, in place of the system's."""
+    cert_file: Path | None
+    key_file: Path | None
+    """Unless the key is in `cert_file`."""
+
+    @classmethod
+    def from_config(cls, table: Options, secure: bool) -> "ClientTLS | None":
+        """Read a sink's table. There is no result unless its URL is `secure`."""
+        keys = ("ca_file", "cert_file", "key_file")
+        paths = {key: table.path(key, None) for key in keys}
+        for key, path in paths.items():
+            if path and not secure:
+                table.complain(key, "has no effect, since url does not ask for TLS")
+        if paths["key_file"] and not paths["cert_file"]:
+            table.complain("cert_file", "is required with key_file")
+        return cls(**paths) if secure else None
+
+    def context(self) -> ssl.SSLContext:
+        """Read the files. Each connection does, so renewing them needs no restart."""
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise OSError(f"cannot use {self.ca_file}: {error.strerror}") from None
+        if self.cert_file:
+            try:
+                # With no password at all, OpenSSL would ask for one at the terminal.
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+            except OSError as error:
+                raise OSError(
+                    f"cannot use {self.cert_file} with the unencrypted key in "
+                    f"{self.key_file or self.cert_file}: {error.strerror}"
+                ) from None
+        return context

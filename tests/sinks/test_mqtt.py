@@ -1,0 +1,151 @@
+import signal
+from urllib.parse import unquote
+
+from twisted.trial.unittest import SynchronousTestCase, TestCase
+
+from datalogd.sinks import broker, mqtt
+from datalogd.testing import SinkContract
+from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
+from tests.support.brokers import Mosquitto
+from tests.support.processes import wait_until
+
+
+class MosquittoTests(BrokerTests, SinkContract, TestCase):
+    module = mqtt
+    secure_scheme = "mqtts"
+    stores_once = False
+
+    def setUp(self):
+        self.server = Mosquitto(self).start().subscribe()
+
+    def options(self):
+        return {"url": self.server.url}
+
+    def tls_config(self, certificate, key):
+        return f"certfile {certificate}\nkeyfile {key}\n"
+
+    def client_tls_config(self, *files):
+        trust = f"cafile {self.authority.certificate}\nrequire_certificate true"
+        return self.tls_config(*files) + trust
+
+    def topics(self):
+        return [topic for topic, _ in self.server.messages()]
+
+    def deny_writing(self):
+        acl = self.server.directory / "acl"
+        acl.write_text("topic read #\n")
+        self.server.restart(f"acl_file {acl}")
+
+    async def test_topics(self):
+        await self.write(self.started(), one(0, station="a/#", table="°C 1"))
+        await self.write(self.started(topic="{protocol}/at-{station}"), one(1))
+        self.assertEqual(
+            self.topics(), ["datalogd/field/a%2F%23/%C2%B0C%201", "sixnet/at-12"]
+        )
+
+    async def test_any_name_is_one_level_and_can_be_read_back(self):
+        batches = [one(0, station=name) for name in NAMES]
+        await self.write(self.started(topic="{station}/x"), *batches)
+        levels = [topic.split("/")[:-1] for topic in self.topics()]
+        names = ["" if level == "%" else unquote(level) for (level,) in levels]
+        self.assertEqual(names, NAMES)
+
+    async def test_order_is_kept_through_a_narrow_window(self):
+        self.server.restart("max_inflight_messages 2")
+        await self.write(self.started(), *map(one, range(300)))
+        self.assertEqual(self.numbers(), list(range(300)))
+
+    async def test_version_3_1_1(self):
+        await self.write(self.started(version="3.1.1"), *map(one, range(300)))
+        self.assertEqual(self.numbers(), list(range(300)))
+
+    async def test_retain(self):
+        await self.write(self.started(), one(0, station="other"))
+        await self.write(self.started(retain=True), one(1), one(2))
+        self.server.messages()
+        self.assertEqual([each["number"] for _, each in self.server.retained], [2])
+
+    async def test_a_wrong_password_is_retried(self):
+        self.server.restart(self.server.password_file("me", "other"))
+        sink = self.started(username="me", password=PASSWORD)
+        await self.assert_retried(sink, "refused the connection: Not authorized")
+        self.server.restart(self.server.password_file("me", PASSWORD))
+        await self.write(sink, one(1))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_denied_topic_is_retried(self):
+        self.deny_writing()
+        sink = self.started()
+        await self.assert_retried(sink, "did not take a message: Not authorized")
+        self.server.restart()
+        await self.write(sink, one(1))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_in_version_3_1_1_a_denied_topic_goes_unnoticed(self):
+        """As the manual warns."""
+        self.deny_writing()
+        await self.write(self.started(version="3.1.1"), one(1))
+        self.assertEqual(self.numbers(), [])
+
+    async def test_a_broker_without_qos_1_is_sent_nothing(self):
+        self.server.restart("max_qos 0")
+        await self.assert_retried(self.started(), "does not offer QoS 1")
+
+    async def test_the_packet_size_that_the_broker_announces_to_the_byte(self):
+        self.server.restart("max_packet_size 1000")
+        sink = self.started()
+        # A fixed header of 3, a topic of 2 + 24, an id of 2, properties of 1, and
+        # JSON of 192 around the text.
+        fits, too_large = (one(1, {"a": "x" * size}) for size in (776, 777))
+        await self.assert_refused(sink, "1001 bytes", one(0), too_large)
+        await self.write(sink, fits)
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_packet_size_that_is_configured(self):
+        sink = self.started(version="3.1.1", max_packet_size="1kB")
+        await self.assert_refused(sink, "is 1000", one(0, {"a": "x" * 1000}))
+
+    async def test_a_payload_limit_that_the_broker_does_not_announce(self):
+        self.server.restart("message_size_limit 1000")
+        sink = self.started()
+        await self.assert_refused(sink, "too large", one(0, {"a": "x" * 1000}))
+        await self.write(sink, one(1))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_nothing_is_safe_without_a_puback_and_little_is_sent(self):
+        sink = self.started()
+        await self.write(sink, one(0))
+        self.server.process.send_signal(signal.SIGSTOP)
+        self.patch(mqtt, "SILENCE_SECONDS", 0.2)
+        await self.assert_retried(sink, "no answer", *map(one, range(1, 500)))
+        self.server.process.send_signal(signal.SIGCONT)
+        self.assertLessEqual(len(self.numbers()), 1 + 20)
+
+    async def test_an_idle_connection_is_kept_alive(self):
+        self.patch(mqtt, "KEEPALIVE_SECONDS", 1)
+        self.patch(broker, "TEND_SECONDS", 0.05)
+        self.server.restart("log_type all")
+        await self.write(self.started(client_id="north"), one(0))
+        log = self.server.directory / "server.log"
+        wait_until(lambda: "PINGREQ from north" in log.read_text(), "a ping")
+
+
+class MQTTOptionTests(OptionTests, SynchronousTestCase):
+    module = mqtt
+
+    def options(self):
+        return {"url": "mqtt://127.0.0.1"}
+
+    def test_topics_that_cannot_be_published_to(self):
+        for topic in ["a/#", "+/a", "$SYS/a", "", "a\0"]:
+            self.assert_mistake("^topic: must not", topic=topic)
+
+    def test_braces_that_hold_no_name(self):
+        for topic in ["{", "{}", "{site}", "{table.upper}", "{table!r}", "{table:9}"]:
+            self.assert_mistake("^topic: may have braces only in", topic=topic)
+
+    def test_version(self):
+        self.assert_mistake('^version: must be "5" or "3.1.1"', version=4)
+
+    def test_a_key_needs_its_certificate(self):
+        self.assert_mistake("^cert_file: is required", url="mqtts://a", key_file="k")
