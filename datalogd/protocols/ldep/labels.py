@@ -1,0 +1,64 @@
+"""Turning any name into one that an LDEP client takes, without merging two.
+
+What a name becomes does not depend on what was sent before, so it is the same
+after a restart, and after other fields have come and gone.
+"""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from hashlib import blake2b
+
+from datalogd.records import distinct_names
+
+_LABEL = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,254}")
+_PLAIN = re.compile(r"[A-Za-z0-9]{1,64}")
+_ELEMENT = re.compile(r"(\w+)\(([0-9]+(?:,[0-9]+)*)\)")
+_NUMBERED = re.compile(r"No_[0-9]{1,64}")
+_OWN = ("TMSTAMP", "RECNBR")
+
+
+def station_label(source: str, station: str, prefix_source: bool) -> str:
+    """``Lgr`` stays, and station ``12`` of the source ``field`` is ``field_12``."""
+    if _LABEL.fullmatch(station) and not prefix_source:
+        return station
+    label = f"{source}_{station}"
+    if _LABEL.fullmatch(label) and _PLAIN.fullmatch(station):
+        return label
+    return _marked(source, station)
+
+
+def table_label(name: str) -> str:
+    """``Sec15`` stays, and ``1`` is ``No_1``."""
+    if _NUMBERED.fullmatch(f"No_{name}"):
+        return f"No_{name}"
+    unchanged = _LABEL.fullmatch(name) and not _NUMBERED.fullmatch(name)
+    return name if unchanged else _marked(name)
+
+
+def field_labels(names: Sequence[str]) -> list[str]:
+    """``Temp`` stays, and ``T(1,2)`` is ``T_1_2`` unless that is another's name."""
+    wanted = [
+        f"{match[1]}_{match[2].replace(',', '_')}"
+        if (match := _ELEMENT.fullmatch(name))
+        else name
+        for name in names
+    ]
+    uses = Counter(wanted)
+    return distinct_names(
+        label
+        if _LABEL.fullmatch(label)
+        and label.upper() not in _OWN
+        and (label == name or uses[label] == 1)
+        else _marked(name)
+        for name, label in zip(names, wanted, strict=True)
+    )
+
+
+def _marked(*parts: str) -> str:
+    """What is usable of a name, and a digest that stands for the rest."""
+    letters = unicodedata.normalize("NFKD", " ".join(parts)).encode("ascii", "ignore")
+    stem = "_".join(re.findall(r"[A-Za-z0-9]+", letters.decode()))[:48]
+    digest = blake2b(ascii(parts).encode(), digest_size=4).hexdigest()
+    return f"{stem if stem[:1].isalpha() else 'X' + stem}_{digest}"

@@ -1,0 +1,43 @@
+"""The settings of an LDEP source."""
+
+from dataclasses import dataclass
+
+from datalogd.options import Options, as_string
+
+_ASCII = bytes(range(128))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LDEPOptions:
+    """How an `LDEPFactory` behaves. The manual describes each setting."""
+
+    encoding: str | None = None
+    """Of names and strings. By default UTF-8 where valid, and else Windows-1252."""
+    escapes: bool = True
+    """Whether the server escapes quotes and backslashes within strings."""
+    acknowledge_rejects: bool = True
+    """Whether to let the server move past a line that has been kept as a reject."""
+
+    @classmethod
+    def from_config(cls, source: Options) -> "LDEPOptions":
+        """Read a source's table."""
+        return cls(
+            encoding=source.parsed("encoding", as_encoding, None),
+            escapes=source.boolean("escapes", cls.escapes),
+            acknowledge_rejects=source.boolean(
+                "acknowledge_rejects", cls.acknowledge_rejects
+            ),
+        )
+
+
+def as_encoding(value: object) -> str:
+    """For `Options.parsed`: the name of an encoding that extends ASCII."""
+    name = as_string(value)
+    try:
+        if _ASCII.decode(name) == _ASCII.decode():
+            return name
+    except (LookupError, ValueError):
+        pass
+    raise ValueError(
+        f'must be an encoding that extends ASCII, such as "cp1250", not {name!r}'
+    )

@@ -1,0 +1,245 @@
+"""The client's side: secure each record, and then acknowledge it."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.cache import BoundedCache
+from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.logs import describe
+from datalogd.options import Options
+from datalogd.packing import Chunk, PackedBatch
+from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.ldep.options import LDEPOptions
+from datalogd.protocols.ldep.wire import (
+    TOO_LONG,
+    BadLine,
+    DataRecord,
+    Decoder,
+    Event,
+    Parser,
+    Table,
+)
+from datalogd.protocols.link import LinkProtocol, Slot
+from datalogd.protocols.zones import Zones
+from datalogd.records import FieldType, Stream
+from datalogd.rows import JsonRows
+from datalogd.text.files import decode_text
+from datalogd.times import SECOND, from_micros, to_micros
+
+QUIET_SECONDS = 1.0
+"""After this much silence, a line that ended too soon is known to be all there is."""
+IGNORED_SECONDS = 100.0
+"""A server that repeats an acknowledged line for this long is not hearing us."""
+
+_HALF_AN_HOUR = 1800
+
+
+class LDEPProtocol(LinkProtocol):
+    """One link to a server, which sends every table of every station over it."""
+
+    factory: "LDEPFactory"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._quiet: IDelayedCall | None = None
+        self._last_acknowledged = b""
+        self._repeated_since: float | None = None
+
+    def connectionMade(self) -> None:
+        self._parser = Parser(self.factory.decoder)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self._cancel_quiet()
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._quiet is not None:
+            self._cancel_quiet()
+        self._handle(self._parser.feed(data))
+        if self._parser.waiting and self.connected:
+            self._quiet = self.factory.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+
+    def _on_quiet(self) -> None:
+        self._quiet = None
+        self._handle(self._parser.flush())
+
+    def _cancel_quiet(self) -> None:
+        if self._quiet is not None:
+            self._quiet.cancel()
+            self._quiet = None
+
+    def _handle(self, events: Iterable[Event]) -> None:
+        factory = self.factory
+        for event in events:
+            if self.overloaded:
+                factory.counters["ignored_while_busy"] += 1
+            elif isinstance(event, DataRecord):
+                answer = (self.reserve_reply(), event)
+                factory.store(factory.batch(event)).addCallbacks(
+                    self._secured, self._not_stored, answer, errbackArgs=answer
+                )
+            else:
+                self._reject(self.reserve_reply(), event)
+
+    def _secured(self, _: object, slot: Slot, event: Event) -> None:
+        self.reply(slot, event.acknowledgement or b"")
+        if event.line == self._last_acknowledged:
+            self._note_repeat(event.line)
+            return
+        self._last_acknowledged, self._repeated_since = event.line, None
+        if self.factory.problem is not None:
+            self.factory.moved_on(self)
+
+    def _note_repeat(self, line: bytes) -> None:
+        now = self.factory.reactor.seconds()
+        if self._repeated_since is None:
+            self._repeated_since = now
+        if now - self._repeated_since >= IGNORED_SECONDS:
+            self.factory.stuck(self, line, "the server ignores its acknowledgement")
+        else:
+            self.factory.moved_on(self)
+
+    def _not_stored(self, failure: Failure, slot: Slot, record: DataRecord) -> None:
+        if not failure.check(RecordsRefused):
+            self._not_kept(failure, slot, record)
+            return
+        reason = f"the sink refused it: {describe(failure.value or Exception())}"
+        names = record.table.station, record.table.name
+        self._reject(slot, BadLine(record.line, reason, *names, record.acknowledgement))
+
+    def _not_kept(self, failure: Failure, slot: Slot, event: Event) -> None:
+        self.factory.store_failed(failure)
+        self.reply(slot, b"")
+        if event.acknowledgement is not None:
+            cause = describe(failure.value or Exception())
+            self.factory.stuck(self, event.line, f"it cannot be stored: {cause}")
+
+    def _reject(self, slot: Slot, bad: BadLine) -> None:
+        factory = self.factory
+        is_record = bad.acknowledgement is not None or bad.reason == TOO_LONG
+        acknowledge = bool(bad.acknowledgement) and factory.options.acknowledge_rejects
+        kept = factory.reject(
+            bad.line,
+            bad.reason,
+            station=bad.station,
+            table=bad.table,
+            acknowledged=acknowledge,
+        )
+        if acknowledge:
+            answer = (slot, bad)
+            kept.addCallbacks(self._secured, self._not_kept, answer, errbackArgs=answer)
+            return
+        # The slot is held meanwhile, so that a flood of noise is paced like records.
+        kept.addErrback(factory.store_failed)
+        kept.addCallback(self._passed_over, slot, bad, is_record)
+
+    def _passed_over(
+        self, _: object, slot: Slot, bad: BadLine, is_record: bool
+    ) -> None:
+        self.reply(slot, b"")
+        # Anything else may be noise on the line, unless it is sent again.
+        if is_record or self.factory.seen_before(bad.line):
+            self.factory.stuck(self, bad.line, bad.reason)
+
+
+class _Plan(NamedTuple):
+    """How to store the records of one table."""
+
+    stream: Stream
+    rows: JsonRows
+    fixed_offset: int | None
+    stamps: list[int]
+    """Which values are times."""
+
+
+class LDEPFactory(RecordFactory):
+    """Receives records from LoggerNet's Data Export, on any endpoint."""
+
+    protocol = LDEPProtocol
+    protocol_name = "ldep"
+
+    silence = 130 * 60
+    """A little more than twice the interval of an hourly table."""
+
+    def __init__(
+        self,
+        sink: IRecordSink,
+        options: LDEPOptions | None = None,
+        *,
+        source: str | None = None,
+        zones: Zones | None = None,
+        reactor: Any = None,
+    ) -> None:
+        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        self.options = options or LDEPOptions()
+        self.decoder = Decoder(self.options.encoding, self.options.escapes)
+        self._plans: BoundedCache[Table, _Plan] = BoundedCache(32 * 2**20)
+        self._unanswered: BoundedCache[int, bool] = BoundedCache(64)
+        self._stuck_link: LDEPProtocol | None = None
+
+    def batch(self, record: DataRecord) -> PackedBatch:
+        """A record with its times in UTC, in the form that the journal stores."""
+        _, table, number, time, values, _ = record
+        stream, rows, offset, stamps = self._plans.get(table) or self._add_plan(table)
+        if time is None:
+            clock, offset = self.now_micros(), None
+        else:
+            clock = to_micros(time)
+            if offset is None:
+                offset = self.local_times.offset(
+                    table.station, table.name, number, clock
+                )
+        for index in stamps:
+            if isinstance(stamp := values[index], datetime):
+                # In the repeated hour, take the later pass unless it is yet to come.
+                near = clock - ((offset or 0) + _HALF_AN_HOUR - 1) * SECOND
+                reading = to_micros(stamp)
+                its_offset = self.local_times.offset_near(table.station, reading, near)
+                values[index] = from_micros(reading - its_offset * SECOND)
+        chunk = Chunk(number, [clock], offset, [rows.encode(tuple(values))])
+        return PackedBatch(stream, rows, (chunk,))
+
+    def seen_before(self, line: bytes) -> bool:
+        """Whether a line that cannot be acknowledged has come lately too."""
+        seen = bool(self._unanswered.get(hash(line)))
+        self._unanswered.put(hash(line), True)
+        return seen
+
+    def stuck(self, link: LDEPProtocol, line: bytes, why: str) -> None:
+        """Say that a server cannot get past a line, which holds up all its tables."""
+        self._stuck_link = link
+        start, cause = decode_text(line[:40]), describe(Exception(why))
+        self.problem = f"the feed is stuck on the line that begins {start!r}: {cause}"
+        self.log.warn("{source}: {problem}", source=self.source, problem=self.problem)
+
+    def moved_on(self, link: LDEPProtocol) -> None:
+        """Note an acknowledgement. It ends the problem of this link, or a dead one."""
+        stuck = self._stuck_link
+        if stuck is not None and (stuck is link or not stuck.connected):
+            self.problem = self._stuck_link = None
+            self.log.info("{source}: the feed is moving again", source=self.source)
+
+    def _add_plan(self, table: Table) -> _Plan:
+        fields = table.layout.fields
+        plan = _Plan(
+            self.stream(table.station, table.name, fields),
+            JsonRows(fields),
+            self.local_times.fixed_offset(table.station),
+            [at for at, each in enumerate(fields) if each.type == FieldType.TIMESTAMP],
+        )
+        return self._plans.put(table, plan, table.weight)
+
+
+def build_factory(
+    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+) -> LDEPFactory:
+    """The `IWireFormat` plugin's way in."""
+    table = Options.of(options)
+    settings, zones = LDEPOptions.from_config(table), Zones.from_config(table)
+    table.check()
+    return LDEPFactory(sink, settings, source=source, zones=zones, reactor=reactor)

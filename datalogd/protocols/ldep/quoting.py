@@ -1,0 +1,87 @@
+"""Strings in both formats, from writers that escape them and writers that do not."""
+
+import re
+from collections.abc import Sequence
+
+_RTMS_STRING = re.compile(rb"'(?:[^']++|'')*+'")
+_RTMS_VALUE = re.compile(rb" *+(" + _RTMS_STRING.pattern + rb"|[^',]*+) *+,")
+_STANDARD_STRING = re.compile(rb'"(?:[^"\\]++|\\["\\])*+"')
+_BACKSLASHED = re.compile(rb'\\(["\\])')
+
+
+class Unfinished(ValueError):
+    """The line ends too soon, perhaps because a string holds a line break."""
+
+
+def unquote(cell: bytes, quote: bytes, escapes: bool) -> bytes:
+    """What a string holds. If it is not escaped throughout, it is taken as it is."""
+    cell = cell.strip(b" ")
+    if not cell.startswith(quote):
+        return cell
+    if len(cell) < 2 or not cell.endswith(quote):
+        raise Unfinished("has no closing quote")
+    text = cell[1:-1]
+    if not escapes:
+        return text
+    if quote == b"'":
+        return text.replace(b"''", b"'") if _RTMS_STRING.fullmatch(cell) else text
+    if b"\\" in text and _STANDARD_STRING.fullmatch(cell):
+        return _BACKSLASHED.sub(rb"\1", text)
+    return text
+
+
+def split_values(values: bytes, strings: Sequence[bool], escapes: bool) -> list[bytes]:
+    """Divide RTMS values among fields, given which fields may hold commas."""
+    pieces = values.split(b",")
+    if len(pieces) > len(strings) and any(strings):
+        cells = _split_escaped(values + b",", len(strings)) if escapes else []
+        pieces = cells or _split_by_count(pieces, strings) or pieces
+    if len(pieces) != len(strings):
+        in_string = any(strings) and values.count(b"'") % 2
+        raise (Unfinished if in_string else ValueError)(
+            f"it has {len(pieces)} values for {len(strings)} fields"
+        )
+    return pieces
+
+
+def _split_escaped(values: bytes, count: int) -> list[bytes]:
+    cells: list[bytes] = []
+    position = 0
+    while len(cells) <= count and (match := _RTMS_VALUE.match(values, position)):
+        cells.append(match[1])
+        position = match.end()
+    return cells if position == len(values) and len(cells) == count else []
+
+
+def _split_by_count(pieces: list[bytes], strings: Sequence[bool]) -> list[bytes]:
+    """Recover from bare quotes, if that can be done in only one way.
+
+    It can if taking the shortest strings gives the same from either end.
+    """
+    forward = _shortest_strings(pieces, strings)
+    backward = _shortest_strings([each[::-1] for each in pieces[::-1]], strings[::-1])
+    if forward != [each[::-1] for each in backward[::-1]]:
+        raise ValueError("its strings hold bare quotes, so their ends cannot be told")
+    return forward
+
+
+def _shortest_strings(pieces: list[bytes], strings: Sequence[bool]) -> list[bytes]:
+    places = [index for index, is_string in enumerate(strings) if is_string]
+    cells, start = pieces[: places[0]], places[0]
+    for place, following in zip(places, [*places[1:], len(strings)], strict=True):
+        step = following - place
+        last = len(pieces) - step
+        for end in range(start if following < len(strings) else last, last + 1):
+            if (
+                end >= start
+                and pieces[start].startswith(b"'")
+                and pieces[end].endswith(b"'")
+                and (end > start or len(pieces[end]) > 1)
+                and (end == last or pieces[end + step].startswith(b"'"))
+            ):
+                break
+        else:
+            return []
+        cells += [b",".join(pieces[start : end + 1]), *pieces[end + 1 : end + step]]
+        start = end + step
+    return cells

@@ -1,0 +1,139 @@
+"""The server's side, as the specification's state diagram has it."""
+
+from collections import Counter
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.protocol import ClientFactory, connectionDone
+from twisted.python.failure import Failure
+
+from datalogd.protocols.ldep.lines import Lines
+from datalogd.protocols.ldep.writing import Outgoing
+from datalogd.protocols.link import LinkProtocol
+
+REISSUE_SECONDS = 60.0
+
+_LONGEST_ACKNOWLEDGEMENT = 4096
+
+
+class Server(ClientFactory):
+    """Sends one record at a time to one client, until that client has secured it.
+
+    A client that has died may look connected for hours, so the newest is served.
+    """
+
+    noisy = False
+
+    def __init__(self, reactor: Any, reissue: float = REISSUE_SECONDS) -> None:
+        self.reactor = reactor
+        self.client: ServerProtocol | None = None
+        self.counters: Counter[str] = Counter()
+        self._reissue = reissue
+        self._turn = DeferredLock()
+        self._in_flight: tuple[Outgoing, Deferred[None]] | None = None
+        self._timer: IDelayedCall | None = None
+
+    def buildProtocol(self, addr: IAddress | None) -> "ServerProtocol":
+        return ServerProtocol(self)
+
+    def deliver(self, record: Outgoing) -> Deferred[None]:
+        """Fire when a client has acknowledged the record. Cancel to withdraw it."""
+        return self._turn.run(self._offer, record)
+
+    def transmit(self, client: "ServerProtocol", record: Outgoing) -> None:
+        """Put a record on the wire. A simulator may do it badly."""
+        client.issue(record)
+
+    def opened(self, client: "ServerProtocol") -> None:
+        """Serve a new client, at once."""
+        replaced, self.client = self.client, client
+        if replaced is not None:
+            self.counters["clients_replaced"] += 1
+            replaced.abort()
+        self._issue()
+
+    def closed(self, client: "ServerProtocol") -> None:
+        """Keep the record in flight for the next client."""
+        if client is self.client:
+            self.client = None
+            self._cancel_timer()
+
+    def heard(self, acknowledgement: bytes) -> bool:
+        """Advance, if this is the right acknowledgement. Returns whether it was."""
+        in_flight = self._in_flight
+        if in_flight is None or acknowledgement != in_flight[0].acknowledgement:
+            self.counters["wrong_acknowledgements"] += 1
+            return False
+        self._withdraw()
+        self.counters["acknowledged"] += 1
+        in_flight[1].callback(None)
+        return True
+
+    def _offer(self, record: Outgoing) -> Deferred[None]:
+        secured: Deferred[None] = Deferred(lambda _: self._withdraw())
+        self._in_flight = (record, secured)
+        self._issue()
+        return secured
+
+    def _issue(self) -> None:
+        self._cancel_timer()
+        if self.client is not None and self._in_flight is not None:
+            self._timer = self.reactor.callLater(self._reissue, self._issue)
+            self.counters["sent"] += 1
+            self.transmit(self.client, self._in_flight[0])
+
+    def _withdraw(self) -> None:
+        self._in_flight = None
+        self._cancel_timer()
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+        self._timer = None
+
+
+class ServerProtocol(LinkProtocol):
+    """The link to one client."""
+
+    def __init__(self, server: Server) -> None:
+        super().__init__()
+        self._server = server
+        self._lines = Lines(_LONGEST_ACKNOWLEDGEMENT)
+        self._issued = Outgoing(b"", b"")
+        self._unanswered = 0
+        self._stale = 0
+
+    def connectionMade(self) -> None:
+        self._server.opened(self)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        self._server.closed(self)
+
+    def issue(self, record: Outgoing) -> None:
+        """Send a record, unless the client has yet to read an earlier copy."""
+        if record.acknowledgement != self._issued.acknowledgement:
+            self._unanswered = self._stale = 0
+        elif record != self._issued:
+            # Numbers repeat. A late answer to a copy of the record before would
+            # look like an answer to this one.
+            self._stale = self._unanswered
+        elif self._congested:
+            return
+        self._issued = record
+        self._unanswered += 1
+        self.send(record.line)
+
+    def dataReceived(self, data: bytes) -> None:
+        # What came with the right answer was sent before the next record was.
+        listening = self._server.client is self
+        for line in self._lines.feed(data):
+            heard = line.strip() + b"\r\n" if isinstance(line, bytes) else b""
+            if heard == self._issued.acknowledgement and self._unanswered:
+                self._unanswered -= 1
+                if self._stale:
+                    self._stale -= 1
+                    continue
+            if listening and self._server.heard(heard):
+                listening = False
