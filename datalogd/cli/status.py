@@ -40,21 +40,25 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    with open_reader(arguments) as reader, explained(reader.path):
-        answer = _ask(reader)
-        selections = {k: Selection(**v) for k, v in answer["selections"].items()}
-        summaries = Summaries(reader, _stale_rules(arguments, answer))
-        now = time.time()
-        summaries.refresh(now)
-        stored = stored_state(reader, summaries, selections)
+    with open_reader(arguments) as reader:
+        with explained(reader.path):
+            answer = _ask(reader)
+            selections = {k: Selection(**v) for k, v in answer["selections"].items()}
+            summaries = Summaries(reader, _stale_rules(arguments, answer))
+            now = time.time()
+            summaries.refresh(now)
+            stored = stored_state(reader, summaries, selections)
+            ids = summaries.find()
         report = make_report(now, answer["live"], stored)
-        ids = summaries.find()
+        is_whole = arguments.all or arguments.format == "jsonl"
+        shown = ids if is_whole else ids[:USUAL_STREAMS]
+        streams = _streams(reader, summaries, shown)
         if arguments.format == "jsonl":
-            print_listing("jsonl", _items(report, _streams(summaries, ids)), (), "")
-            return
-        shown = ids if arguments.all else ids[:USUAL_STREAMS]
-        _print_tables(now, report, _streams(summaries, shown))
+            print_listing("jsonl", _items(report, streams), (), "")
+        else:
+            _print_tables(now, report, streams)
         if more := len(ids) - len(shown):
+            sys.stdout.flush()
             print(f"and {more:,} more, which --all shows", file=sys.stderr)
 
 
@@ -77,9 +81,12 @@ def _stale_rules(arguments: Namespace, answer: Json) -> Sequence[StaleRule]:
     return Settings.from_config(load_config(arguments.config).options).stale_rules
 
 
-def _streams(summaries: Summaries, ids: Sequence[int]) -> Iterator[Json]:
-    for start in range(0, len(ids), _AT_ONCE):
-        yield from summaries.streams(ids[start : start + _AT_ONCE])
+def _streams(
+    reader: JournalReader, summaries: Summaries, ids: Sequence[int]
+) -> Iterator[Json]:
+    with explained(reader.path):
+        for start in range(0, len(ids), _AT_ONCE):
+            yield from summaries.streams(ids[start : start + _AT_ONCE])
 
 
 def _items(report: Json, streams: Iterable[Json]) -> Iterator[Json]:
@@ -135,10 +142,15 @@ def _stream_row(now: float, stream: Json) -> Json:
         **stream,
         "state": ",".join(stream["problems"]) or "ok",
         "last_heard": _ago(now, stream["last_heard"]),
-        "clock": offset
-        and f"{_length(abs(offset))} {'fast' if offset > 0 else 'slow'}",
+        "clock": None if offset is None else _drift(offset),
         "latest": "  ".join(map(_reading, fields)) or latest.get("error"),
     }
+
+
+def _drift(offset: float) -> str:
+    if abs(offset) < 2:  # A clock is read in whole seconds.
+        return "right"
+    return f"{_length(abs(offset))} {'fast' if offset > 0 else 'slow'}"
 
 
 def _reading(field: dict[str, Any]) -> str:

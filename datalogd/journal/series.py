@@ -61,7 +61,8 @@ _FROM = f"""
     )
 """
 _LAST_STORED = f"""
-    SELECT latest, is_suspect, received FROM chunk_facts WHERE position = coalesce(
+    SELECT substr(data, 8 * count - 7, 8), coalesce(utc_offset, 0), received
+    FROM chunks WHERE position = coalesce(
         (SELECT max(position) FROM {_TAIL}),
         (SELECT last_chunk FROM streams WHERE id = :stream))
 """
@@ -96,11 +97,7 @@ def read_series(
             raise CannotPlot(f"the stream has no field {name[:80]!r} to plot")
     span = history.span(since, until, last)
     times, columns, singles = history.read(span, names)
-    earlier = [history.nearest(_BEFORE, span.start)]
-    later = [history.nearest(_FROM, span.stop)]
     if times and (min(times) < span.start or max(times) >= span.stop):
-        earlier.append(max(filter(span.start.__gt__, times), default=None))
-        later.append(min(filter(span.stop.__le__, times), default=None))
         inside = list(map(span.__contains__, times))
         times = array("q", compress(times, inside))
         columns = [array("d", compress(each, inside)) for each in columns]
@@ -112,8 +109,8 @@ def read_series(
     return {
         "since": time_text(span.start),
         "until": time_text(span.stop),
-        "earlier": time_text(max((t for t in earlier if t is not None), default=None)),
-        "later": time_text(min((t for t in later if t is not None), default=None)),
+        "earlier": time_text(history.last_before(span.start)),
+        "later": time_text(history.first_from(span.stop)),
         "records": len(times),
         "thinned": thinner.is_thinned,
         "available": list(available),
@@ -153,37 +150,43 @@ class _History:
                     found.setdefault(field.name, field)
         return found
 
-    def nearest(self, query: str, time: int) -> int | None:
+    def last_before(self, time: int) -> int | None:
+        return max(filter(time.__gt__, self._near(_BEFORE, time)), default=None)
+
+    def first_from(self, time: int) -> int | None:
+        return min(filter(time.__le__, self._near(_FROM, time)), default=None)
+
+    def _near(self, query: str, time: int) -> list[int]:
+        """The times in chunks that span a time, and the one that `query` finds."""
         parameters = {"stream": self._stream, "time": time}
-        found: int | None = self._db.execute(query, parameters).fetchone()[0]
-        return found
+        [(found,)] = self._db.execute(query, parameters).fetchall()
+        within, _, _ = self.read(range(time, time + 1), ())
+        return [*within] if found is None else [*within, found]
 
     def span(self, since: int | None, until: int | None, last: int | None) -> range:
         if until is None:
-            until = self._newest(may_be_suspect=last is not None) + 1
-        if since is None and last is not None:
-            since = until - last
+            until = self._newest(may_be_wild=last is not None) + 1
         if since is None:
-            start = _PLAUSIBLE if until > _PLAUSIBLE else EARLIEST - DAY
-            since = self._oldest(start, until)
+            since = self._oldest(until) if last is None else until - last
         since = max(since, EARLIEST - DAY)
         return range(since, max(until, since + 1))
 
-    def _newest(self, *, may_be_suspect: bool) -> int:
-        """The time of the last record stored, unless that only filled a gap."""
-        rows = self._db.execute(_LAST_STORED, {"stream": self._stream}).fetchall()
-        latest, is_suspect, received = rows[0] if rows else (None, False, LATEST)
-        plausible = self.nearest(_BEFORE, received + DAY) or 0
-        if latest is None or (
-            is_suspect and not may_be_suspect and plausible >= _PLAUSIBLE
-        ):
-            return plausible
-        newest: int = latest if is_suspect else max(latest, plausible)
-        return newest
+    def _newest(self, *, may_be_wild: bool) -> int:
+        """The latest plausible time, or else that of the record stored last."""
+        for clock, offset, received in self._db.execute(
+            _LAST_STORED, {"stream": self._stream}
+        ).fetchall():
+            stored: int = int.from_bytes(clock, "little", signed=True) - offset * SECOND
+            plausible = range(_PLAUSIBLE, received + DAY)
+            if may_be_wild and stored not in plausible:
+                return stored  # A clock that is wrong can still be watched.
+            latest = self.last_before(plausible.stop) or 0
+            return latest if latest in plausible else stored
+        return self.last_before(LATEST + DAY) or 0
 
-    def _oldest(self, start: int, until: int) -> int:
-        for time in (start, EARLIEST - DAY):
-            if (found := self.nearest(_FROM, time)) is not None and found < until:
+    def _oldest(self, until: int) -> int:
+        for time in (_PLAUSIBLE, EARLIEST - DAY):
+            if (found := self.first_from(time)) is not None and found < until:
                 return found
         return until - SECOND
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from twisted.internet.defer import DeferredLock
 from twisted.internet.error import ProcessExitedAlready
-from twisted.internet.interfaces import IDelayedCall, IPushProducer
+from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import ProcessProtocol
 from twisted.python.failure import Failure
 from twisted.web.server import Request
@@ -18,6 +18,7 @@ from zope.interface import implementer
 
 from datalogd.awaiting import Signal, wait_for
 from datalogd.web.replies import Refusal, busy, to_json
+from datalogd.web.timer import Timer
 
 MOST_PLOTS = 8
 """Being drawn or waiting to be."""
@@ -71,15 +72,15 @@ class Children:
         self._running: set[_Child] = set()
         self._plotter: _Child | None = None
         self._turn = DeferredLock()
-        self._idle: IDelayedCall | None = None
+        self._idle = Timer(reactor, IDLE_SECONDS, self._end_plotter)
         self._downloads = 0
 
     async def plot(self, query: dict[str, Any]) -> bytes:
         """The JSON that `read_series` makes, given these arguments."""
-        if len(self._turn.waiting) + 1 >= MOST_PLOTS:
+        if len(self._turn.waiting) + self._turn.locked >= MOST_PLOTS:
             raise busy("plots")
         async with self._turn:
-            self._cancel_idle()
+            self._idle.cancel()
             if self._plotter is None or self._plotter.has_ended:
                 self._plotter = self._spawn()
             try:
@@ -87,7 +88,7 @@ class Children:
             except BaseException:
                 self._end_plotter()  # Its answer would be taken for the next one.
                 raise
-            self._idle = self._reactor.callLater(IDLE_SECONDS, self._end_plotter)
+            self._idle.start()
         status, _, body = line.partition(b" ")
         if status != b"200":
             raise Refusal(int(status), json.loads(body))
@@ -153,12 +154,8 @@ class Children:
             raise Refusal(503, f"the plot failed: {child.error}")
         return b"".join(parts)
 
-    def _cancel_idle(self) -> None:
-        if self._idle is not None and self._idle.active():
-            self._idle.cancel()
-
     def _end_plotter(self) -> None:
-        self._cancel_idle()
+        self._idle.cancel()
         plotter, self._plotter = self._plotter, None
         if plotter is not None:
             plotter.kill()
@@ -171,28 +168,26 @@ class _Download:
     def __init__(
         self, reactor: Any, child: _Child, request: Request, headers: dict[str, str]
     ) -> None:
-        self._reactor = reactor
         self._child = child
         self._request = request
         self._headers = headers
-        self._stall: IDelayedCall | None = None
+        self._stall = Timer(reactor, STALL_SECONDS, self.stopProducing)
         child.on_output = self._send
         request.registerProducer(self, True)
 
     def pauseProducing(self) -> None:
         self._child.transport.pauseProducing()
-        if self._stall is None:
-            self._stall = self._reactor.callLater(STALL_SECONDS, self.stopProducing)
+        self._stall.start()
 
     def resumeProducing(self) -> None:
-        self._cancel_stall()
+        self._stall.cancel()
         self._child.transport.resumeProducing()
 
     def stopProducing(self) -> None:
         self._child.kill()
 
     def close(self) -> None:
-        self._cancel_stall()
+        self._stall.cancel()
         self._child.kill()
         if self._request.channel is not None:
             self._request.unregisterProducer()
@@ -203,8 +198,3 @@ class _Download:
             for name, value in self._headers.items():
                 self._request.setHeader(name, value)
         self._request.write(data)
-
-    def _cancel_stall(self) -> None:
-        stall, self._stall = self._stall, None
-        if stall is not None and stall.active():
-            stall.cancel()

@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import Any
 
 from twisted.application.service import Service
+from twisted.internet import unix
 from twisted.internet.defer import Deferred
 from twisted.internet.error import CannotListenError
-from twisted.internet.interfaces import IAddress, IListeningPort
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory, connectionDone
 from twisted.logger import Logger
 from twisted.protocols.basic import LineOnlyReceiver
@@ -28,6 +29,7 @@ from datalogd.awaiting import as_deferred
 from datalogd.journal import Journal, JournalReader
 from datalogd.logs import describe
 from datalogd.web.replies import to_json
+from datalogd.web.timer import Timer
 
 PATIENCE_SECONDS = 20
 MOST_ASKERS = 16
@@ -72,7 +74,7 @@ class LocalStatus(Service, Factory):
         self.journal = journal
         self.answer = answer
         self.askers: set[_Asker] = set()
-        self._port: IListeningPort | None = None
+        self._port: _QuietPort | None = None
 
     def startService(self) -> None:
         super().startService()
@@ -80,7 +82,9 @@ class LocalStatus(Service, Factory):
             address = _address(self.journal.directory)
             if not _IS_LINUX:
                 Path(address).unlink(missing_ok=True)  # We hold the directory's lock.
-            self._port = self.journal.reactor.listenUNIX(address, self)
+            port = _QuietPort(address, self, reactor=self.journal.reactor)
+            port.startListening()
+            self._port = port
         except (CannotListenError, OSError) as error:
             _log.warn(
                 "`datalogd status` will not see this daemon: {error}",
@@ -98,6 +102,11 @@ class LocalStatus(Service, Factory):
         return _Asker(self) if len(self.askers) < MOST_ASKERS else None
 
 
+class _QuietPort(unix.Port):
+    def _logConnectionLostMsg(self) -> None:  # noqa: N802
+        """Its name begins with NUL, which would make grep take the log for binary."""
+
+
 class _Asker(LineOnlyReceiver):
     delimiter = b"\n"
     MAX_LENGTH = 100
@@ -109,9 +118,9 @@ class _Asker(LineOnlyReceiver):
 
     def connectionMade(self) -> None:
         self._service.askers.add(self)
-        self._timer = self._service.journal.reactor.callLater(
-            PATIENCE_SECONDS, self.transport.abortConnection
-        )
+        reactor = self._service.journal.reactor
+        self._timer = Timer(reactor, PATIENCE_SECONDS, self.transport.abortConnection)
+        self._timer.start()
 
     def lineReceived(self, line: bytes) -> None:  # noqa: N802
         if not self._has_asked:
@@ -126,8 +135,7 @@ class _Asker(LineOnlyReceiver):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._service.askers.discard(self)
-        if self._timer.active():
-            self._timer.cancel()
+        self._timer.cancel()
 
 
 def _address(directory: Path) -> str:

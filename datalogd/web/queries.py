@@ -15,12 +15,16 @@ from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.summaries import StaleRule, Summaries
 from datalogd.threads import Worker
 from datalogd.web.replies import busy
+from datalogd.web.timer import Timer
 
 T = TypeVar("T")
 
 MOST_WAITING = 32
 PATIENCE_SECONDS = 30
 CLOSE_SECONDS = 1.0
+IDLE_SECONDS = 300
+"""With no question for this long, the summaries are forgotten."""
+CACHE_KILOBYTES = 500
 FRESH_SECONDS = 0.5
 REST = 4
 """Summaries are kept for this many times the processor time that they took."""
@@ -37,6 +41,9 @@ class Queries:
         self._rules = rules
         self._worker = Worker(reactor, "datalogd page")
         self._waiting = 0
+        self._idle = Timer(
+            reactor, IDLE_SECONDS, lambda: self._worker.call(self._close)
+        )
         self._opened: tuple[JournalReader, Summaries] | None = None
         self._refreshed = 0.0
         self._fresh_for = 0.0
@@ -50,6 +57,7 @@ class Queries:
         """
         if self._waiting >= MOST_WAITING:
             raise busy("requests")
+        self._idle.start()
         # Counted until the thread gets to it, even if the client has gone by then.
         self._waiting += 1
         answer = self._worker.call(self._run, work, fresh)
@@ -61,6 +69,7 @@ class Queries:
 
     async def close(self) -> None:
         """Let go of the journal, so that its writer can be the last to."""
+        self._idle.cancel()
         if opened := self._opened:
             with suppress(ProgrammingError):
                 opened[0].db.interrupt()
@@ -76,6 +85,7 @@ class Queries:
         with explained(self._directory / FILE_NAME):
             if self._opened is None:
                 reader = JournalReader(self._directory)
+                reader.db.execute(f"PRAGMA cache_size = -{CACHE_KILOBYTES}")
                 self._opened = reader, Summaries(reader, self._rules)
                 self._fresh_for = 0
             now = self._reactor.seconds()

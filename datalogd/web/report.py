@@ -100,7 +100,7 @@ def _problems(report: Json, live: Json | None) -> Iterator[tuple[str, str, str]]
         if error := live["storage_error"]:
             yield "error", "journal", f"nothing can be stored or acknowledged: {error}"
         if error := live["reload_error"]:
-            yield "warning", "configuration", f"the last reload failed: {error}"
+            yield "warning", "configuration", f"the last reload: {error}"
         if error := live["retention_problem"]:
             yield "warning", "retention", error
     for source in report["sources"]:
@@ -130,5 +130,5 @@ def _source_problems(source: Json) -> Iterator[tuple[str, str]]:
     for link in source["links"]:
         if link["state"] == "stale":
             yield "warning", f"{link['endpoint']} is open, but has gone silent"
-        elif link["state"] == "connecting" and link["error"]:
-            yield "error", f"{link['endpoint']} is not connected: {link['error']}"
+        elif link["error"]:
+            yield "error", f"{link['endpoint']} is down: {link['error']}"

@@ -43,13 +43,16 @@ class Web(MultiService):
             return
         routes = Routes(reactor, collector, self._queries, self._children)
         site = PageSite(reactor, Guard(reactor, settings), routes.answer)
-        self.listener = Listener(reactor, listen, endpoint, site, settings.access)
+        self.listener = Listener(
+            reactor, listen, endpoint, site, settings.access, tls=settings.tls
+        )
         self.listener.setServiceParent(self)
 
     def startService(self) -> None:
         super().startService()
         if self.listener is not None:
-            _log.info("the status page is at {place}", place=_place(self.listener))
+            place = _place(self.listener, self._settings.tls is not None)
+            _log.info("the status page is at {place}", place=place)
 
     def stopService(self) -> Deferred[None]:
         """Close the connections, and let go of the journal."""
@@ -76,10 +79,10 @@ class Web(MultiService):
         }
 
 
-def _place(listener: Listener) -> str:
+def _place(listener: Listener, has_tls: bool) -> str:
     address: Any = listener.port and listener.port.getHost()
     if not hasattr(address, "port"):
         return listener.endpoint
-    scheme = "https" if listener.endpoint.startswith(("ssl:", "tls:")) else "http"
+    scheme = "https" if has_tls or listener.endpoint.startswith("ssl:") else "http"
     host = {"0.0.0.0": "localhost", "::": "localhost"}.get(address.host, address.host)
     return f"{scheme}://{f'[{host}]' if ':' in host else host}:{address.port}/"

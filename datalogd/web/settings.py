@@ -4,9 +4,12 @@ import re
 from dataclasses import dataclass
 from ipaddress import ip_address
 
+from twisted.internet.ssl import CertificateOptions
+
 from datalogd.journal import Selection
 from datalogd.journal.summaries import StaleRule
 from datalogd.links.access import Access, duration_or_off
+from datalogd.links.tls import tls_from_config
 from datalogd.options import Options, Secret, as_list, as_string
 
 DEFAULT_LISTEN = "tcp:8594:interface=127.0.0.1"
@@ -24,6 +27,7 @@ class Settings:
 
     listen: str | None = DEFAULT_LISTEN
     access: Access = _PageAccess()
+    tls: CertificateOptions | None = None
     password: Secret | None = None
     no_password: bool = False
     hosts: tuple[str, ...] = ()
@@ -51,11 +55,14 @@ class Settings:
         settings = cls(
             listen=table.parsed("listen", _endpoint, DEFAULT_LISTEN),
             access=_PageAccess.from_config(table),
+            tls=tls_from_config(table),
             password=table.secret("password"),
             no_password=table.boolean("no_password", False),
             hosts=table.parsed("hosts", _hosts, ()),
             stale_rules=_stale_rules(table),
         )
+        if settings.tls and (settings.listen or "").startswith("ssl:"):
+            table.complain("tls", "needs a plain endpoint in `listen`, such as tcp:")
         if settings.password and not settings.password.reveal():
             table.complain("password", "must not be empty")
         if settings.password and settings.no_password:

@@ -30,6 +30,7 @@ export async function overview(place, signal, reveal) {
   byId("back").href = link({});
   if (document.activeElement !== byId("search")) byId("search").value = search ?? "";
   showVerdict(status);
+  show(byId("delivery"), !isEmpty && delivery(status));
   showProblems(status.problems);
   show(byId("tiles"), status.streams && tiles(status.streams, problem));
   show(byId("list-title"), FILTERS[problem] ?? "Streams");
@@ -47,15 +48,20 @@ export async function overview(place, signal, reveal) {
 function showVerdict({ problems, streams }) {
   const troubled = streams?.troubled ?? 0;
   const isGrave = problems.some((each) => each.severity === "error") || streams?.silent;
+  // A subject is a word, such as "disk", or "sink" or "source" and then its name.
+  const subjects = [...new Set(problems.map((each) => each.subject))];
+  const named = (noun) => subjects.filter((each) => each.startsWith(`${noun} `)).length;
   const parts = [
     troubled && `${whole(troubled)} of ${counted(streams.streams, "stream")}`,
-    problems.length && counted(problems.length, troubled ? "other thing" : "thing"),
+    ...["source", "sink"].map((noun) => named(noun) && counted(named(noun), noun)),
+    ...subjects.filter((each) => !each.includes(" ")).map((each) => `the ${each}`),
   ].filter(Boolean);
-  const count = troubled + problems.length;
+  const count = troubled + subjects.length;
   let [kind, text] = ["good", "All is well"];
   if (count) {
     kind = isGrave ? "error" : "warning";
-    text = `${parts.join(" and ")} need${count === 1 ? "s" : ""} attention`;
+    const verb = count === 1 && subjects[0] !== "rejects" ? "needs" : "need";
+    text = sentence(`${new Intl.ListFormat("en-GB").format(parts)} ${verb} attention`);
   } else if (!streams.streams) {
     [kind, text] = ["idle", "Waiting for the first record"];
   }
@@ -64,10 +70,19 @@ function showVerdict({ problems, streams }) {
   document.title = count ? `(${whole(count)}) datalogd` : "datalogd";
 }
 
+/** Whether the data got where it should, in a line that a phone shows too. */
+function delivery({ records, sinks }) {
+  if (records === null) return null;
+  const states = sinks.map((each) => each.state).filter((each) => each !== "removed");
+  const well = states.filter((each) => each === "delivering").length;
+  const share = well === states.length ? "Every sink is" : `${well} of ${counted(states.length, "sink")} ${well === 1 ? "is" : "are"}`;
+  return `${counted(records, "record")} in the journal. ${states.length ? `${share} keeping up.` : ""}`;
+}
+
 function showProblems(problems) {
   const more = problems.length - LISTED_PROBLEMS;
-  const item = (parts) => ({ severity, subject, message }) =>
-    el(`${parts}.notice.${severity}`, el("strong", sentence(subject)), " ", message);
+  const item = (name) => ({ severity, subject, message }) =>
+    el(`${name}.notice.${severity}`, el("strong", sentence(subject)), " ", message);
   const wasOpen = byId("problems").querySelector("details")?.open;
   show(
     byId("problems"),
@@ -106,7 +121,7 @@ function row(now, stream) {
     el("td", el("div.states", states(stream))),
     el("td.heard", ago(now, stream.last_heard)),
     el("td", el("div.values", error, fields.slice(0, LISTED_VALUES).map(value),
-      count > LISTED_VALUES && el("span.quiet", `+${whole(count - LISTED_VALUES)}`))),
+      count > LISTED_VALUES && el("span.quiet.more", `+${whole(count - LISTED_VALUES)}`))),
   );
 }
 
@@ -149,7 +164,7 @@ function sources({ sources, time }) {
     el("div.title", el("code", each.endpoint), state(each.state)),
     el("small.quiet",
       each.state === "listening" && `${counted(each.connections, "connection")} · `,
-      each.last_heard ? ["heard ", ago(time, each.last_heard)] : "nothing heard yet",
+      each.last_heard ? ["heard ", ago(time, each.last_heard)] : "nothing since start",
       each.refused > 0 && ` · ${whole(each.refused)} turned away`),
   ];
   return sources.map((source) =>

@@ -61,7 +61,8 @@ function showFacts(facts) {
     ["Clock", facts.clock_offset === null ? null : drift(facts.clock_offset)],
     ["Records", whole(facts.records)],
     ["With doubtful times", facts.suspect_records > 0 && whole(facts.suspect_records)],
-    ["Gaps", facts.gaps ? `${whole(facts.gaps)}, of ${counted(facts.missing, "record")}` : "none"],
+    ["Gaps", facts.gaps ? whole(facts.gaps) : "none"],
+    ["Missing records", facts.gaps > 0 && whole(facts.missing)],
     ["Protocol", latest?.protocol || null],
   ]));
   show(byId("latest"), pairs(
@@ -115,8 +116,9 @@ function showSeries(answer, path, last) {
   plot.draw(records ? series : [], Math.min(start, until - 1), until);
   byId("plot").dataset.records = records;
   show(byId("caption"),
-    `${last ? "Live: " : ""}${counted(records, "record")} from ${moment(start)} to ${moment(until)} UTC`,
-    answer.thinned ? ", thinned with peaks kept." : ".", records > 1 && " Drag across the plot to zoom in.");
+    `${counted(records, "record")} from ${moment(start)} to ${moment(until)} UTC`,
+    answer.thinned ? ", thinned with peaks kept." : ".", last && " New records appear as they come.",
+    records > 1 && el("span.mouse", " Drag to zoom in."));
 }
 
 function showRefusal(error, path, { since, until, last }, facts) {

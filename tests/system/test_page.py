@@ -1,0 +1,123 @@
+"""The status page in a real browser."""
+
+import json
+import subprocess
+from urllib.parse import parse_qsl, urlsplit
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.processes import (
+    DATALOGD,
+    Daemon,
+    datalogd,
+    free_port,
+    scratch,
+    wait_until,
+)
+from tests.system.test_sixnet import listening_on
+from tests.web.browser import open_browser
+
+NAME = "<script>document.title='run'</script><img src=x>"
+LEFT = "\ue012"  # WebDriver's code for the left arrow key.
+
+
+class PageTests(SynchronousTestCase):
+    def open(self, *arguments):
+        self.downloads = scratch(self)
+        self.page = open_browser(self, self.downloads)
+        web, self.port = free_port(), free_port()
+        source = listening_on(self.port, f"stations.7.name = {json.dumps(NAME)}")
+        self.daemon = Daemon(self, f'web = "tcp:{web}:interface=127.0.0.1"\n{source}')
+        self.daemon.start("--config", self.daemon.config, *arguments)
+        self.page.get(f"http://127.0.0.1:{web}/")
+
+    def read(self, selector, what="innerText"):
+        """A property of each visible match, read in one step since the page moves."""
+        return self.page.execute_script(
+            "return [...document.querySelectorAll(arguments[0])]"
+            f".filter((node) => node.checkVisibility()).map((node) => node.{what})",
+            selector,
+        )
+
+    def wait_for(self, selector, text):
+        wait_until(lambda: text in " ".join(self.read(selector)), f"{text!r}")
+
+    def find(self, selector):
+        wait_until(lambda: self.read(selector), selector)
+        return self.page.find_element("css selector", selector)
+
+    def line(self):
+        return "".join(self.read("#plot .ink0 .line", "getAttribute('d')"))
+
+    def assert_fits_a_phone(self):
+        emulate = self.page.execute_cdp_cmd
+        size = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+        emulate("Emulation.setDeviceMetricsOverride", size)
+        wait_until(lambda: self.read("html", "scrollWidth")[0] <= 360, "it to fit")
+        emulate("Emulation.clearDeviceMetricsOverride", {})
+
+    def assert_no_errors(self):
+        self.assertEqual(self.page.get_log("browser"), [])
+
+    def test_the_demo_plots_live_and_downloads_what_export_prints(self):
+        self.open("--demo")
+        for protocol in ("sixnet", "ldep", "net0", "log4"):
+            self.wait_for("#streams", f"demo-{protocol}")
+        self.find("#search").send_keys("demo-net0")
+        wait_until(lambda: "demo-log4" not in self.read("#streams")[0], "the search")
+        self.find("#streams a").click()
+        first = wait_until(self.line, "a plot")
+        wait_until(lambda: self.line() != first, "the plot to move")
+
+        # A drag fixes the range, so that the link stays as it is read.
+        from selenium.webdriver import ActionChains
+
+        plot = self.find("#plot")
+        drag = ActionChains(self.page).move_to_element_with_offset(plot, -380, 0)
+        drag.click_and_hold().move_by_offset(700, 0).release().perform()
+        wait_until(lambda: "as they come" not in self.read("#caption")[0], "the zoom")
+        (link,) = self.read("#download", "href")
+        self.find("#download").click()
+        (saved,) = wait_until(lambda: [*self.downloads.glob("*.csv")], "the download")
+        names = self.read("#name bdi")
+        chosen = dict(zip(("station", "source", "table"), names, strict=True))
+        chosen.update(parse_qsl(urlsplit(link).query), data=self.daemon.data)
+        flags = [f"--{key}={value}" for key, value in chosen.items()]
+        exported = subprocess.check_output(
+            [*DATALOGD, "export", "--format=csv", *flags]
+        )
+        self.assertGreater(exported.count(b"\n"), 1)
+        self.assertEqual(saved.read_bytes(), exported)
+        self.assert_no_errors()
+        self.daemon.stop()
+        self.wait_for("#offline", "does not answer")
+
+    def test_from_an_empty_journal_to_a_station_with_a_hostile_name(self):
+        self.open()
+        self.wait_for("#welcome", "datalogd simulate sixnet")
+        for first in (0, 20):
+            datalogd(
+                *("simulate", "sixnet", f"--connect=tcp:127.0.0.1:{self.port}"),
+                *("--station=7", "--count=10", f"--first={first}"),
+                f"--start=2001-05-03T14:00:{first:02}",
+            )
+        self.wait_for("#streams", "10 missing")
+        self.assertEqual(self.read("#streams a > bdi"), [NAME])
+        self.assertIn("1 of 1 stream", self.read("#verdict")[0])
+        self.assert_fits_a_phone()
+
+        self.find("#streams a").send_keys("\n")
+        self.assertEqual(wait_until(self.line, "a plot").count("M"), 2)
+        self.assertEqual(self.read("#name > bdi"), [NAME])
+        self.assertIn(NAME, self.page.title)
+        self.assertEqual(self.read("main script, main img", "tagName"), [])
+        self.assert_fits_a_phone()
+
+        self.find("#plot").send_keys(LEFT, LEFT)
+        self.wait_for("#plot .when", "2001-05-03 14:00:28 UTC")
+        value = self.daemon.list("export")[-2]["values"]["float0"]
+        self.assertEqual(float(self.read("#plot .reading")[0]), value)
+
+        self.find("#fields [value=discrete0]").click()
+        self.wait_for("#plot figcaption", "discrete0")
+        self.assert_no_errors()
