@@ -38,6 +38,11 @@ from datalogd.sinks.forwarder import Forwarder, Forwarding
 
 DRAIN_SECONDS = 2.0
 
+_SOURCE_KEYS = (
+    *("protocol", "listen", "connect", "silence", "timezone", "stations"),
+    *("allow", "max_connections", "idle_timeout", "tls"),
+)
+_SINK_KEYS = ("type", "sources", "stations", "tables", "start", "batch_size", "timeout")
 _CREDENTIALS = (".pem", ".crt", ".cer", ".key")
 
 
@@ -127,6 +132,8 @@ def _build_source(
         )
     if not (hasattr(factory, "buildProtocol") or table.problems()):
         table.complain("protocol", "the plugin's build_factory returned no factory")
+    if plugin is None:
+        _check_common_keys(table, _SOURCE_KEYS)
     if "silence" not in table:
         silence = getattr(factory, "silence", RecordFactory.silence)
     source = Source(reactor, name, str(table.get("protocol")), factory)
@@ -159,6 +166,7 @@ def _build_forwarder(
     plugin = _plugin(table, "type", plugins.sink, plugins.sinks)
     forwarding = Forwarding.from_config(table)
     if plugin is None:
+        _check_common_keys(table, _SINK_KEYS)
         return None
     sink = _built(table, lambda: plugin.build_sink(journal.reactor, table))
     if not callable(getattr(sink, "write", None)):
@@ -185,9 +193,9 @@ def _plugin(
     return plugin
 
 
-def _nearest(word: str, words: Collection[str]) -> list[str]:
+def _nearest(word: str, words: Collection[str], likeness: float = 0.7) -> list[str]:
     spellings = {each.lower(): each for each in words}
-    found = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=0.7)
+    found = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=likeness)
     return [spellings[each] for each in found]
 
 
@@ -205,6 +213,13 @@ def _built(table: Options, build: Callable[[], Any]) -> Any:
     except Exception as error:
         table.complain(None, describe(error))
     return None
+
+
+def _check_common_keys(table: Options, keys: Collection[str]) -> None:
+    """Without its plugin, a key is surely wrong only if it is nearly one of ours."""
+    for key in table:
+        if key not in keys and _nearest(key, keys, 0.85):
+            table.complain(key, "unknown key" + suggestion(key, keys))
 
 
 def _check_tls_links(table: Options, listen: Collection[str]) -> None:

@@ -14,6 +14,7 @@ DEFAULT_DATA = "datalogd-data"
 LARGEST_FILE = 16 * 2**20
 
 _HINTS = [
+    ("^```", "remove the ``` that was pasted with it"),
     ("[\u2018\u2019\u201c\u201d]", "it has curly quotes; use straight ones"),
     ("[\u00a0\u200b\ufeff]", "it has an invisible character; type its spaces again"),
     (r'"[^"]*\\[^"]*"', "within double quotes, write a backslash twice"),
@@ -73,7 +74,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise ConfigError(f"{path} is over 16 MiB, which no configuration is")
     try:
         encoding = marked_encoding(data)
-        text = data.decode(encoding) if encoding else decode_text(data)
+        text = data.decode(encoding) if encoding else _unmarked_text(data)
     except UnicodeError as error:
         raise ConfigError(f"{path}: {error}; save it as UTF-8") from None
     text = re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a")
@@ -82,6 +83,19 @@ def _read(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise ConfigError(
             f"{path} is not valid TOML: {error}{_hint(text, error)}"
+        ) from None
+
+
+def _unmarked_text(data: bytes) -> str:
+    """A stray byte must not turn a UTF-8 file's names and paths into Windows-1252."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        if data.decode("utf-8", "ignore").isascii():
+            return decode_text(data)
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UnicodeError(
+            f"line {line} is in another encoding than the rest"
         ) from None
 
 

@@ -1,5 +1,6 @@
 """What belongs to the process as a whole: its limits, its launcher and its end."""
 
+import atexit
 import os
 import resource
 import signal
@@ -17,6 +18,7 @@ EXIT_SECONDS = 9.0
 """From being told to stop until the process ends, whatever has hung."""
 
 _MOST_DESCRIPTORS = 2**20
+_FAILED = b"1 datalogd did not start"
 
 _log = Logger(namespace="datalogd")
 
@@ -57,6 +59,9 @@ class Launcher:
         """Keep the parent waiting until we know. twistd would answer it too soon."""
         self._parent = self._twistd.pop("statusPipe", None)
         self._owns_pid_file = True
+        if self._parent is not None:
+            # It would wait for ever if twistd gave up, as when --uid fails.
+            atexit.register(self._answer, b"", _FAILED)
 
     def ready(self) -> None:
         """Say that the daemon has started."""
@@ -71,9 +76,7 @@ class Launcher:
                 _log.error("{problem}", problem=line)
         text = "".join(f"datalogd: {line}\n" for line in lines)
         self.remove_pid_file()
-        self._answer(
-            text.encode(errors="backslashreplace"), b"1 datalogd did not start"
-        )
+        self._answer(text.encode(errors="backslashreplace"), _FAILED)
 
     def notify(self, state: str) -> None:
         """Tell systemd, if it has asked to be told."""

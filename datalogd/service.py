@@ -101,7 +101,7 @@ class Collector(Service):
                 link.clock_stepped(seconds)
 
     def _facing_outwards(self) -> list[IService]:
-        return [*self.sources.values(), self.web]
+        return [*self.sources.values(), *filter(None, [self.web])]
 
     async def _announce(self) -> None:
         for listener in listeners_in(self._facing_outwards()):
@@ -162,9 +162,9 @@ class Collector(Service):
         try:
             await change.prepare()
             self._parts, self.config = wanted, replace(config, data=self.config.data)
-            self._retention.policy = wanted.policy
         finally:
             self._retention.sinks = frozenset(self.forwarders)
+        self._retention.change(wanted.policy)
         await change.finish()
         return change
 

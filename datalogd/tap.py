@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -82,6 +83,8 @@ class _Daemon(MultiService):
 
     def privilegedStartService(self) -> None:
         self._launcher.forked()
+        # This imports more of Python, which after --uid may be out of reach.
+        files(__package__)
         with self._refusing_to_start():
             super().privilegedStartService()
 

@@ -3,12 +3,12 @@
 import sqlite3
 from collections import deque
 from collections.abc import Collection, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.logger import Logger
 
 from datalogd.awaiting import sleep
@@ -90,14 +90,13 @@ class _Step(NamedTuple):
 class Retention(Service):
     """Applies a `Policy` once a minute. It writes only when something can go.
 
-    Start this after the journal, and stop it before. `policy` and `sinks` may be
-    changed at any time.
+    Start this after the journal, and stop it before.
     """
 
     def __init__(self, journal: Journal, policy: Policy, sinks: Iterable[str]) -> None:
         self.policy = policy
         self.sinks = frozenset(sinks)
-        """The names of the sinks that are configured."""
+        """The names of the sinks that are configured. Keep this up to date."""
         self.problem: str | None = None
         """Why the policy cannot be met, while that is so."""
         self._journal = journal
@@ -116,29 +115,35 @@ class Retention(Service):
         self._resting.cancel()
         return self._loop
 
+    def change(self, policy: Policy) -> None:
+        """Apply another policy, beginning now."""
+        self.policy = policy
+        self._resting.cancel()
+
     async def _run(self) -> None:
         while self.running:
+            policy = self.policy
             try:
-                problem = await self._apply()
+                problem = await self._apply(policy)
             except Exception as error:
                 problem = f"old records cannot be removed: {describe(error)}"
             if problem and problem != self.problem:
                 _log.warn("retention: {problem}", problem=problem)
             self.problem = problem
-            if self.running:
+            if self.running and policy is self.policy:
                 self._resting = sleep(self._journal.reactor, PASS_SECONDS)
-                await self._resting.addErrback(lambda failure: None)
-                self._uptime += PASS_SECONDS
+                with suppress(CancelledError):
+                    await self._resting
+                    self._uptime += PASS_SECONDS
 
-    async def _apply(self) -> str | None:
+    async def _apply(self, policy: Policy) -> str | None:
         """Make one pass, and return what held it back."""
-        journal, policy = self._journal, self.policy
+        journal = self._journal
         if policy.forget_sinks:
             await self._forget_sinks()
         if policy.max_age is None and policy.max_size is None:
             return None
         rules = await self._rules(policy)
-        step = _Step()
         while self.running and policy is self.policy:
             rules = rules._replace(sinks=self.sinks)
             step = await journal.read(lambda r, rules: _plan(r.db, rules), rules)
@@ -150,8 +155,8 @@ class Retention(Service):
                 await journal.transact(_remove_leftovers, *leftovers)
             else:
                 await journal.read(_shrink_file)
-                break
-        return step.problem
+                return step.problem
+        return self.problem
 
     async def _forget_sinks(self) -> None:
         cursors = await self._journal.read(lambda reader: read_cursors(reader.db))

@@ -7,11 +7,13 @@ from typing import Any
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import (
     IAddress,
+    ILoggingContext,
     IProtocol,
     IStreamServerEndpoint,
 )
 from twisted.internet.protocol import Factory, Protocol
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd.logs import describe
 
@@ -32,6 +34,7 @@ class CannotListen(Exception):
         self.port = port
 
 
+@implementer(ILoggingContext)
 class Door(Factory):
     """Listens on an endpoint, and takes each new peer to `admit`."""
 
@@ -75,6 +78,9 @@ class Door(Factory):
             return False
         address = self.port.getHost()
         return port in (getattr(address, "port", None), getattr(address, "name", None))
+
+    def logPrefix(self) -> str:  # noqa: N802
+        return self._description
 
     def buildProtocol(self, addr: Any) -> Any:
         protocol = self.admit(addr)
