@@ -26,4 +26,5 @@ def from_micros(micros: int) -> datetime:
 
 def format_time(time: datetime) -> str:
     """ISO 8601 in UTC, with six fractional digits or none."""
-    return time.astimezone(UTC).isoformat()[:-6] + "Z"
+    time = time.astimezone(UTC)
+    return f"{time.date().isoformat()}T{time.time().isoformat()}Z"

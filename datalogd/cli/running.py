@@ -71,7 +71,11 @@ def add_link(parser: ArgumentParser, *, connect: str = "", listen: str = "") -> 
     """Add ``--connect`` and ``--listen``. Give a default for one of them at most."""
     group = parser.add_mutually_exclusive_group(required=not (connect or listen))
     for flag, default, examples in [
-        ("--connect", connect, "tcp:HOST:PORT, udp:HOST:PORT or serial:PATH"),
+        (
+            "--connect",
+            connect,
+            "tcp:HOST:PORT, udp:HOST:PORT, serial:PATH or pty:PATH",
+        ),
         ("--listen", listen, "tcp:PORT:interface=ADDRESS"),
     ]:
         hint = f" (default: {default})" if default else ""
@@ -84,7 +88,7 @@ def open_link(reactor: Any, arguments: Namespace, factory: IProtocolFactory) -> 
     connect, listen = arguments.connect, arguments.listen
     if not (connect or listen):
         connect, listen = arguments.default_link
-    if listen and listen.startswith("serial:"):
+    if listen and listen.startswith(("serial:", "pty:")):
         connect, listen = listen, None
     try:
         link: Link = (

@@ -25,7 +25,12 @@ def decode_data(
     data: bytes, count: int, rows: RowFormat
 ) -> tuple[Sequence[int], list[bytes]]:
     """The clocks and the rows in the column ``data``."""
-    return struct.unpack_from(f"<{count}q", data), rows.split(data[8 * count :], count)
+    return decode_clocks(data, count), rows.split(data[8 * count :], count)
+
+
+def decode_clocks(data: bytes, count: int) -> Sequence[int]:
+    """The clocks alone."""
+    return struct.unpack_from(f"<{count}q", data)
 
 
 def checksum(data: bytes, *numbers: int) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from datalogd.disk import make_directory, sync_directory
-from datalogd.journal.errors import JournalError
+from datalogd.journal.errors import JournalDamaged, JournalError
 
 FORMAT = 1
 FILE_NAME = "journal.sqlite3"
@@ -52,7 +52,7 @@ def create_if_absent(directory: Path) -> None:
     path = directory / FILE_NAME
     if path.exists():
         return
-    if _sibling(path, "-wal").exists():
+    if _has_log(path):
         raise JournalError(
             f"{path} is missing, but its log {path.name}-wal is there. Put the "
             "journal back, or move the log away to start with an empty one"
@@ -83,9 +83,9 @@ def create_if_absent(directory: Path) -> None:
 def connect_for_writing(directory: Path, *, patience: float = 5) -> sqlite3.Connection:
     """A connection on which every commit is synced before it returns."""
     path = directory / FILE_NAME
-    # Look first through a connection that cannot change a file that we then refuse.
-    connect_for_reading(directory).close()
+    _look_first(path)
     with explained(path):
+        _checked(path, "mode=ro").close()
         db = _connect(path, "mode=rw", patience)
         try:
             db.execute("PRAGMA journal_mode = WAL")
@@ -101,28 +101,16 @@ def connect_for_writing(directory: Path, *, patience: float = 5) -> sqlite3.Conn
 def connect_for_reading(directory: Path) -> sqlite3.Connection:
     """A connection that works whether the daemon is running, stopped or dead."""
     path = directory / FILE_NAME
-    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
-        raise JournalError(
-            f"this Python has SQLite {sqlite3.sqlite_version}; 3.33 or later is needed"
-        )
+    _look_first(path)
     with explained(path):
-        if not path.exists():
-            raise JournalError(
-                f"there is no journal in {directory}; start the daemon once, or "
-                "say where its data is with --data or --config"
-            )
-        if not path.stat().st_size:
-            # SQLite would take this for a new database, and delete its log.
-            raise damaged(path, "it is empty")
-        # To read in WAL mode is to create two files, unless nobody else can write.
-        frozen = not (os.access(directory, os.W_OK) or _sibling(path, "-wal").exists())
-        db = _connect(path, "immutable=1" if frozen else "mode=ro", 5)
         try:
-            _check_format(db, path)
-        except BaseException:
-            db.close()
-            raise
-    return db
+            return _checked(path, "mode=ro")
+        except sqlite3.OperationalError:
+            if _has_log(path):
+                raise
+            # To read in WAL mode is to create two files, which a full disk or a
+            # read-only directory forbids. With no log, the one file has it all.
+            return _checked(path, "immutable=1")
 
 
 @contextmanager
@@ -178,7 +166,7 @@ def explain(path: Path, error: sqlite3.Error | OSError) -> JournalError:
 
 def damaged(path: Path, how: str) -> JournalError:
     """The error for a journal that must not be written to."""
-    return JournalError(
+    return JournalDamaged(
         f"{path} is damaged ({how}), and has been left as it is. Restore it from a "
         f"backup, or move {path.parent} aside to start with an empty journal"
     )
@@ -192,6 +180,35 @@ def _connect(path: Path, mode: str, patience: float) -> sqlite3.Connection:
         isolation_level=None,
         check_same_thread=False,
     )
+
+
+def _look_first(path: Path) -> None:
+    """Refuse what we can before SQLite has had a chance to change anything."""
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise JournalError(
+            f"this Python has SQLite {sqlite3.sqlite_version}; 3.33 or later is needed"
+        )
+    with explained(path):
+        if not path.exists():
+            raise JournalError(
+                f"there is no journal in {path.parent}; start the daemon once, or "
+                "say where its data is with --data or --config"
+            )
+        if not path.stat().st_size:
+            # SQLite would take this for a new database, and delete its log.
+            raise damaged(path, "it is empty")
+        if not _sibling(path, "-wal").exists():
+            _checked(path, "immutable=1").close()
+
+
+def _checked(path: Path, mode: str) -> sqlite3.Connection:
+    db = _connect(path, mode, 5)
+    try:
+        _check_format(db, path)
+    except BaseException:
+        db.close()
+        raise
+    return db
 
 
 def _check_format(db: sqlite3.Connection, path: Path) -> None:

@@ -39,16 +39,21 @@ class Duplicates:
         With each comes whether its records may equal earlier ones all the same,
         as those without a clock reading can.
         """
-        least, greatest, pruned = self._db.execute(
-            "SELECT least_offset, greatest_offset, pruned FROM streams WHERE id = ?",
-            (stream,),
+        least, greatest, too_long_to_search = self._db.execute(
+            "SELECT least_offset, greatest_offset, pruned OR records > ? "
+            "FROM streams WHERE id = ?",
+            (MOST_COMPARED, stream),
         ).fetchone()
         clockless = chunk.utc_offset is None
-        earliest, latest = EARLIEST, LATEST
+        earliest, latest = min(chunk.clocks), max(chunk.clocks)
         if not clockless:
             # The reading as sent is what counts, and its zone may have been changed.
-            earliest = min(chunk.clocks) - (greatest or 0) * SECOND
-            latest = max(chunk.clocks) - (least or 0) * SECOND
+            earliest -= (greatest or 0) * SECOND
+            latest -= (least or 0) * SECOND
+        elif too_long_to_search:
+            earliest, latest = earliest - REPEAT_WINDOW, latest + REPEAT_WINDOW
+        else:
+            earliest, latest = EARLIEST, LATEST
         duplicates, repeats = set(), set()
         for index, clock in self._equal_rows(
             stream, layout, chunk, first, earliest, latest
@@ -64,7 +69,7 @@ class Duplicates:
             if not is_duplicate:
                 indexes = list(run)
                 part = chunk.part(indexes[0], indexes[-1] + 1)
-                yield part, is_repeat or (clockless and bool(pruned))
+                yield part, is_repeat or (clockless and bool(too_long_to_search))
 
     def _equal_rows(
         self,

@@ -86,7 +86,7 @@ class Intake:
             if (
                 epoch is not None
                 and first == epoch.last + 1
-                and clocks[0] - shift >= epoch.last_time
+                and min(clocks) >= max(epoch.last_time + shift, head.latest_clock)
                 and clocks[-1] == latest
             ):
                 epoch.last, epoch.last_time, continues = last, latest - shift, epoch.id

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
+from datalogd.journal.chunks import decode_clocks
 from datalogd.journal.tail import CHUNKS_BY_TIME, Tail
-from datalogd.times import DAY
+from datalogd.times import DAY, SECOND
 
 EPOCHS_SEARCHED = 16
 """A record that is later than this many restarts closes no gap."""
@@ -20,10 +21,13 @@ EPOCHS_SEARCHED = 16
 # A record this much older than its successors is from a clock that was reset.
 _CLOCK_RESET = 5 * 365 * DAY
 
-_STORED_NUMBERS = f"""
-    SELECT number, number + count - 1 FROM (
-        SELECT number, count FROM {CHUNKS_BY_TIME.format(stream=":stream")} LIMIT 4096
-    ) WHERE number <= :last AND number + count > :first ORDER BY number
+_STORED_WITHIN = f"""
+    SELECT number, count, utc_offset, data FROM chunks WHERE position IN (
+        SELECT position FROM (
+            SELECT position, number, count
+            FROM {CHUNKS_BY_TIME.format(stream=":stream")} LIMIT 4096
+        ) WHERE number <= :last AND number + count > :first LIMIT 64
+    )
 """
 
 
@@ -106,9 +110,9 @@ class Numbering:
         """
         time = times[0]
         gaps = [gap for epoch in epochs if (gap := self._gap_at(epoch, number))]
-        for gap in gaps:
-            if gap.earliest <= time <= gap.latest:
-                return self._fill(gap, number, times)
+        if fitting := [gap for gap in gaps if gap.earliest <= time <= gap.latest]:
+            times = times if len(fitting) == 1 else times[:1]
+            return min([self._fill(gap, number, times) for gap in fitting])
 
         # The epoch that was under way at the record's time, and the one after that.
         begun = [epoch for epoch in epochs if epoch.first_time <= time]
@@ -139,9 +143,12 @@ class Numbering:
         return 1
 
     def _extend(self, epochs: list[Epoch], epoch: Epoch, number: int, time: int) -> int:
-        self._open_gap(epoch, epoch.last, number, epoch.last_time, time)
+        # If time has run backwards, the missing records may be from any time so far.
+        before = epoch.last_time if time >= epoch.last_time else epoch.first_time
+        self._open_gap(epoch, epoch.last, number, before, epoch.last_time, time)
         epoch.last, epoch.last_time = number, time
-        epochs.sort(key=lambda each: each is not epoch)
+        if time >= epochs[0].last_time:
+            epochs.sort(key=lambda each: each is not epoch)
         return 1
 
     def _gap_at(self, epoch: Epoch, number: int) -> _Gap | None:
@@ -160,25 +167,35 @@ class Numbering:
         gap = _Gap(
             epoch.id, above - 1, below + 1, min(times), max(times), self._tail.end
         )
-        self._tail.settle_stream(epoch.stream)
-        for first, last in self._db.execute(
-            _STORED_NUMBERS, {"stream": epoch.stream, **gap._asdict()}
-        ).fetchall():
-            self._add(gap._replace(last=first - 1))
-            gap = gap._replace(first=max(gap.first, last + 1))
+        for number in sorted(self._stored_within(epoch.stream, gap)):
+            self._add(gap._replace(last=number - 1))
+            gap = gap._replace(first=number + 1)
         self._add(gap)
 
+    def _stored_within(self, stream: int, gap: _Gap) -> set[int]:
+        self._tail.settle_stream(stream)
+        chunks = self._db.execute(_STORED_WITHIN, {"stream": stream, **gap._asdict()})
+        return {
+            number
+            for first, count, utc_offset, data in chunks
+            for number, clock in enumerate(decode_clocks(data, count), first)
+            if gap.first <= number <= gap.last
+            and gap.earliest <= clock - (utc_offset or 0) * SECOND <= gap.latest
+        }
+
     def _fill(self, gap: _Gap, number: int, times: Sequence[int]) -> int:
-        times = times[: gap.last - number + 1]
         self._db.execute("DELETE FROM gaps WHERE epoch = ? AND last = ?", gap[:2])
-        below = gap._replace(last=number - 1)
-        above = gap._replace(first=number + len(times))
-        if gap.earliest <= times[0] <= times[-1] <= gap.latest:
-            below = below._replace(latest=times[0])
-            above = above._replace(earliest=times[-1])
-        self._add(below)
-        self._add(above)
-        return len(times)
+        fitting, earliest = 0, gap.earliest
+        for time in times[: gap.last - number + 1]:
+            if not earliest <= time <= gap.latest:
+                break
+            fitting, earliest = fitting + 1, time
+        count = max(fitting, 1)
+        self._add(
+            gap._replace(last=number - 1, latest=times[0] if fitting else gap.latest)
+        )
+        self._add(gap._replace(first=number + count, earliest=earliest))
+        return count
 
     def _add(self, gap: _Gap) -> None:
         if gap.first <= gap.last:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 from datalogd.journal.database import (
     FILE_NAME,
     connect_for_reading,
+    damaged,
     explained,
     transaction,
 )
@@ -27,6 +28,8 @@ PAGE_BYTES = 2 * 2**20
 _WINDOW = 100_000
 # With more chunks than this to visit, scanning is as quick as seeking.
 _MOST_SOUGHT = 200_000
+_CHECKED_BYTES = 16 * 2**20
+_CHECKED_RECORDS = 10_000
 _EVERYTHING = Selection()
 
 
@@ -104,6 +107,21 @@ class JournalReader:
             ).fetchone()
         return range(start or end, end)
 
+    def check_briefly(self) -> None:
+        """Look for damage, in a time that does not grow with the journal.
+
+        That covers the newest records, and the structure of a small journal.
+        """
+        with explained(self.path):
+            if self.path.stat().st_size <= _CHECKED_BYTES:
+                (verdict,) = self.db.execute("PRAGMA quick_check(1)").fetchone()
+                if verdict != "ok":
+                    raise damaged(self.path, verdict.splitlines()[-1])
+        positions = self.positions()[-_CHECKED_RECORDS:]
+        position = positions.start
+        while position < positions.stop:
+            position = self.page(_EVERYTHING, position, positions.stop).next_position
+
     def field_names(self, selection: Selection = _EVERYTHING) -> list[str]:
         """Every field that the selected streams have had, oldest first."""
         with explained(self.path):
@@ -166,7 +184,8 @@ class JournalReader:
         records: int = PAGE_RECORDS,
     ) -> Page:
         chunks: list[StoredChunk] = []
-        values, size = PAGE_VALUES, PAGE_BYTES
+        # Wide records make shorter pages, so that memory stays bounded.
+        values, size = max(PAGE_VALUES, 16 * records), max(PAGE_BYTES, 128 * records)
         with explained(self.path):
             rows = self.db.execute(
                 f"SELECT {COLUMNS} FROM chunks WHERE {condition} ORDER BY position",

@@ -1,6 +1,5 @@
 """Which records a reader wants."""
 
-import json
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
@@ -33,16 +32,19 @@ class Selection:
 
     def names_sql(self) -> str:
         """A condition on the columns that name a stream. It needs `parameters`."""
-        conditions = [
-            f"{column} IN (SELECT value FROM json_each(:{column}))"
-            for column in self._names()
-        ]
+        conditions = []
+        for column, names in self._names().items():
+            marks = ", ".join(f":{column}{index}" for index in range(len(names)))
+            conditions.append(f"{column} IN ({marks})")
         return " AND ".join(conditions) or "true"
 
     def parameters(self) -> dict[str, Any]:
         """The values for `names_sql`, and ``earliest`` and ``latest``."""
         names = {
-            column: json.dumps(list(each)) for column, each in self._names().items()
+            # A name from the command line may hold bytes that are not text.
+            f"{column}{index}": name.encode(errors="backslashreplace").decode()
+            for column, each in self._names().items()
+            for index, name in enumerate(each)
         }
         return {**names, "earliest": self.earliest, "latest": self.latest}
 

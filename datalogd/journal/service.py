@@ -1,6 +1,7 @@
 """The journal as the reactor sees it: a sink, and a service."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -10,6 +11,7 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger
+from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd.awaiting import Signal
@@ -21,7 +23,7 @@ from datalogd.journal.database import (
     create_if_absent,
     explained,
 )
-from datalogd.journal.errors import JournalError, LimitReached
+from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
 from datalogd.journal.reader import JournalReader
@@ -75,22 +77,22 @@ class Journal(Service):
         self.pending_bytes = 0
         self._probe: IDelayedCall | None = None
         self._stopped: Deferred[None] = Deferred()
+        self._damaged = False
         self._last_received = 0
         self._reached: dict[tuple[str, ...], tuple[int, int]] = {}
 
     def startService(self) -> None:
-        with explained(self.directory / FILE_NAME):
+        with explained(self.directory / FILE_NAME), ExitStack() as on_error:
             make_directory(self.directory)
             self._lock = DirectoryLock(self.directory)
-            try:
-                create_if_absent(self.directory)
-                self._writer = Writer(self.directory, self.limits, self._report)
-                self.end = self._writer.open().end or 0
-                self._reader = JournalReader(self.directory)
-                self._recall()
-            except BaseException:
-                self._lock.release()
-                raise
+            on_error.callback(self._lock.release)
+            create_if_absent(self.directory)
+            self._reader = on_error.enter_context(JournalReader(self.directory))
+            self._reader.check_briefly()
+            self._writer = Writer(self.directory, self.limits, self._report)
+            self.end = self._writer.open().end or 0
+            self._recall()
+            on_error.pop_all()
         self._reading = Worker(self.reactor, "datalogd journal reader")
         self._writer.start()
         super().startService()
@@ -151,6 +153,10 @@ class Journal(Service):
 
         return self._submit(run, (), 0)
 
+    def settle(self) -> Deferred[None]:
+        """Bring the index and the summaries up to date. Not a public method."""
+        return self._submit(lambda intake: intake.tail.settle(), (), 0)
+
     def read(
         self,
         work: Callable[Concatenate[JournalReader, P], T],
@@ -165,7 +171,12 @@ class Journal(Service):
             with explained(self._reader.path):
                 return work(self._reader, *args, **kwargs)
 
-        return self._reading.call(run)
+        return self._reading.call(run).addErrback(self._read_failed)
+
+    def _read_failed(self, failure: Failure) -> Failure:
+        if isinstance(failure.value, JournalDamaged):
+            self._failed(failure.value)
+        return failure
 
     def _now(self) -> int:
         now: int = round(self.reactor.seconds() * 1_000_000)
@@ -189,6 +200,8 @@ class Journal(Service):
     ) -> Deferred[Any]:
         if not self.running:
             return fail(JournalError("the journal is not open"))
+        if self._damaged:
+            return fail(JournalDamaged(self.error))
         pending = self.pending_bytes
         if size and pending and pending + size > self.limits.pending_bytes:
             return fail(
@@ -214,7 +227,7 @@ class Journal(Service):
             self._failed(commit.error)
         elif commit.end is not None:
             self.commits += 1
-            if self.error is not None:
+            if self.error is not None and not self._damaged:
                 self.error = None
                 self._log.info("storing records again")
         for job, outcome in zip(commit.jobs, commit.outcomes, strict=True):
@@ -225,7 +238,11 @@ class Journal(Service):
             self.grown.fire()
 
     def _failed(self, error: JournalError) -> None:
-        if self.error is None:
+        if self._damaged:
+            return
+        # What is stored after damage might never reach a sink, so that is final.
+        self._damaged = isinstance(error, JournalDamaged)
+        if self.error is None or self._damaged:
             self._log.error("nothing can be acknowledged: {error}", error=str(error))
         self.error = str(error)
         if self._probe is None and self.running:

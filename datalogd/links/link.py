@@ -131,6 +131,11 @@ class Link(Service):
         except (OSError, AttributeError):
             return  # It is not TCP, or it has closed already.
 
+    def clock_stepped(self, seconds: float) -> None:
+        """Keep a step of the host's clock from counting as time that has passed."""
+        for connection in self._connections:
+            connection.last_heard += seconds
+
     def opened(self, connection: Connection) -> None:
         """Note a new connection."""
         self._connections.add(connection)

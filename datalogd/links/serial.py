@@ -140,10 +140,10 @@ class _SerialTransport(SerialPort):
     def fileno(self) -> int:
         return self._port.fileno() if self._port.is_open else -1
 
-    def flushInput(self) -> None:  # noqa: N802
+    def flushInput(self) -> None:
         """Opening the port has done this."""
 
-    def flushOutput(self) -> None:  # noqa: N802
+    def flushOutput(self) -> None:
         """On a pseudo-terminal, this would discard what the other end has to read."""
 
     def set_baud_rate(self, baud_rate: int) -> None:

@@ -97,7 +97,7 @@ class RecordFactory(ClientFactory):
         """Count and log a write that failed."""
         self.counters["failed_writes"] += 1
         self.log.warn(
-            "{source}: cannot store, so not acknowledging: {error}",
+            "{source}: cannot store records: {error}",
             source=self.source,
             error=describe(failure.value or Exception()),
         )

@@ -1,12 +1,16 @@
 """What the protocols share on one link: ordered replies, and back-pressure."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import (
     IConsumer,
+    IDelayedCall,
     IHalfCloseableProtocol,
     IPushProducer,
+    IReactorTime,
 )
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
@@ -36,13 +40,17 @@ class LinkProtocol(Protocol):
 
     def __init__(self) -> None:
         self._slots: deque[Slot] = deque()
-        self._can_pause = False
+        self.can_pause = False
+        """Whether the peer can be made to wait."""
+        self.congested = False
+        """Whether the peer is behind with reading what we have sent."""
         self._paused = False
-        self._congested = False
+        self._held = False
+        self._quiet: IDelayedCall | None = None
         self._closing = False
 
     def makeConnection(self, transport: Any) -> None:
-        self._can_pause = not (
+        self.can_pause = not (
             ISerialTransport.providedBy(transport)
             or IDatagramTransport.providedBy(transport)
         )
@@ -53,11 +61,12 @@ class LinkProtocol(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.connected = False
         self._slots.clear()
+        self.cancel_quiet()
 
     @property
     def overloaded(self) -> bool:
         """Whether input that asks for a reply must be ignored for now."""
-        return self._paused and not self._can_pause
+        return self._paused and not self.can_pause
 
     @property
     def owes_replies(self) -> bool:
@@ -87,6 +96,33 @@ class LinkProtocol(Protocol):
         """Send bytes after the replies that are already owed."""
         self.reply(self.reserve_reply(), data)
 
+    def hold(self, until: Callable[[], Deferred[None]]) -> None:
+        """Stop reading until ``until()`` fires, if the peer can be made to wait."""
+
+        def release(_: object) -> None:
+            self._held = False
+            self._pace()
+
+        if self.can_pause and not self._held:
+            self._held = True
+            self._pace()
+            until().addBoth(release)
+
+    def when_quiet(
+        self, clock: IReactorTime, seconds: float, action: Callable[[], object]
+    ) -> None:
+        """Act after a while, unless this is called again or the link ends first."""
+        self.cancel_quiet()
+        if self.connected:
+            self._quiet = clock.callLater(seconds, action)
+
+    def cancel_quiet(self) -> None:
+        """Call off `when_quiet`."""
+        if self._quiet is not None:
+            if self._quiet.active():
+                self._quiet.cancel()
+            self._quiet = None
+
     def close(self) -> None:
         """Close the link once every reply has been sent."""
         self._closing = True
@@ -108,20 +144,20 @@ class LinkProtocol(Protocol):
                 self.transport.unregisterProducer()
             self.transport.loseConnection()
             return
-        paused = self._congested or len(self._slots) >= MOST_REPLIES
+        paused = self.congested or self._held or len(self._slots) >= MOST_REPLIES
         if paused != self._paused:
             self._paused = paused
-            if self._can_pause and paused:
+            if self.can_pause and paused:
                 self.transport.pauseProducing()
-            elif self._can_pause and not self._closing:
+            elif self.can_pause and not self._closing:
                 self.transport.resumeProducing()
 
     def pauseProducing(self) -> None:
-        self._congested = True
+        self.congested = True
         self._pace()
 
     def resumeProducing(self) -> None:
-        self._congested = False
+        self.congested = False
         self._pace()
 
     def stopProducing(self) -> None:

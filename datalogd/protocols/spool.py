@@ -1,12 +1,12 @@
 """Holding records that their device cannot send again."""
 
 from collections import deque
-from collections.abc import Iterator
 from itertools import groupby
-from typing import Any
+from typing import NamedTuple
 
-from twisted.internet.defer import Deferred, DeferredList, succeed
+from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IDelayedCall
+from twisted.python.failure import Failure
 
 from datalogd.awaiting import Signal
 from datalogd.interfaces import RecordsRefused
@@ -16,36 +16,64 @@ from datalogd.records import Batch, Record, Stream
 
 GATHER_SECONDS = 0.05
 RETRY_SECONDS = 1.0
-MOST_RECORDS_A_ROUND = 5000
+MOST_RECORDS_A_WRITE = 5000
+
+
+class _Held(NamedTuple):
+    stream: Stream
+    record: Record
+    weight: int
 
 
 class Spool:
     """Gathers records for a moment, then stores them, trying until that works.
 
-    While storage is down it holds up to `limit` records, and drops the newest
-    after that. It counts each one in the factory's ``dropped_records``.
+    While storage is down it holds records up to a total weight of `limit`, and
+    drops the newest after that. It counts each in the factory's ``dropped_records``.
     """
 
     def __init__(self, factory: RecordFactory, limit: int = 60_000) -> None:
         self._factory = factory
         self._limit = limit
-        self._waiting: deque[tuple[Stream, Record]] = deque()
+        self._weight = 0
+        self._waiting: deque[_Held] = deque()
+        self._failed: list[_Held] = []
         self._writing = 0
+        self._down = False
         self._draining = False
         self._timer: IDelayedCall | None = None
+        self._caught_up = Signal()
         self._emptied = Signal()
 
     def __len__(self) -> int:
-        return len(self._waiting) + self._writing
+        return len(self._waiting) + len(self._failed) + self._writing
 
-    def add(self, stream: Stream, record: Record) -> None:
-        """Take a record. Give it a time received, since it may wait here."""
-        if len(self._waiting) + self._writing >= self._limit:
+    @property
+    def behind(self) -> bool:
+        """Whether storage is working, but records are coming faster."""
+        return not self._down and self._weight >= self._limit // 8
+
+    def caught_up(self) -> Deferred[None]:
+        """Fire when no longer `behind`."""
+        return self._caught_up.wait() if self.behind else succeed(None)
+
+    def add(self, stream: Stream, record: Record, weight: int = 1) -> None:
+        """Take a record. Give it a time received, since it may wait here.
+
+        A weight of one is for a record of a few values.
+        """
+        if self._weight + weight > self._limit:
             self._drop(1, "storage has not kept up and the buffer is full")
             return
-        self._waiting.append((stream, record))
-        if self._timer is None and not self._writing:
+        self._weight += weight
+        self._waiting.append(_Held(stream, record, weight))
+        if self._timer is None and not self._down:
             self._timer = self._factory.reactor.callLater(GATHER_SECONDS, self._write)
+
+    def flush(self) -> None:
+        """Begin to store what has been gathered now, unless storage is down."""
+        while self._waiting and not self._down:
+            self._write()
 
     def drain(self) -> Deferred[None]:
         """Try once more to store everything, and fire when that has ended."""
@@ -54,38 +82,53 @@ class Spool:
         self._draining = True
         emptied = self._emptied.wait()
         if self._timer is not None:
-            self._timer.cancel()
             self._write()
         return emptied
 
     def _write(self) -> None:
-        self._timer = None
-        self._writing = min(len(self._waiting), MOST_RECORDS_A_ROUND)
-        batches = list(
-            _batches([self._waiting.popleft() for _ in range(self._writing)])
-        )
-        writes = [self._factory.store(batch) for batch in batches]
-        DeferredList(writes, consumeErrors=True).addCallback(self._written, batches)
+        self._cancel_timer()
+        count = min(len(self._waiting), MOST_RECORDS_A_WRITE)
+        taken = [self._waiting.popleft() for _ in range(count)]
+        self._writing += count
+        # As few batches as will keep the order within each stream.
+        taken.sort(key=lambda held: held.stream.key)
+        runs = [list(run) for _, run in groupby(taken, key=lambda held: held.stream)]
+        for run in runs:
+            batch = Batch(run[0].stream, [held.record for held in run])
+            self._factory.store(batch).addBoth(self._written, run, self._draining)
 
-    def _written(self, results: list[tuple[bool, Any]], batches: list[Batch]) -> None:
-        self._writing = 0
-        again: list[tuple[Stream, Record]] = []
-        for batch, (stored, failure) in zip(batches, results, strict=True):
-            if stored:
-                continue
-            self._factory.store_failed(failure)
-            if self._draining or failure.check(RecordsRefused):
-                self._drop(len(batch.records), describe(failure.value))
+    def _written(self, outcome: object, run: list[_Held], last_try: bool) -> None:
+        self._writing -= len(run)
+        if isinstance(outcome, Failure):
+            self._factory.store_failed(outcome)
+            if last_try or outcome.check(RecordsRefused):
+                self._drop(len(run), describe(outcome.value or Exception()))
             else:
-                again += [(batch.stream, record) for record in batch.records]
-        self._waiting.extendleft(reversed(again))
+                self._failed += run
+                self._down, run = True, []
+                self._cancel_timer()
+        self._weight -= sum(held.weight for held in run)
+        if not self._writing:
+            self._plan()
+        if not self.behind:
+            self._caught_up.fire()
+
+    def _plan(self) -> None:
+        """With no write under way, decide when to make the next."""
+        self._down = bool(self._failed)
+        self._waiting.extendleft(reversed(self._failed))
+        self._failed = []
         if not self._waiting:
             self._draining = False
             self._emptied.fire()
-            return
-        behind = self._draining or len(self._waiting) >= MOST_RECORDS_A_ROUND
-        delay = RETRY_SECONDS if again else 0 if behind else GATHER_SECONDS
-        self._timer = self._factory.reactor.callLater(delay, self._write)
+        elif self._timer is None:
+            delay = RETRY_SECONDS if self._down and not self._draining else 0
+            self._timer = self._factory.reactor.callLater(delay, self._write)
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+        self._timer = None
 
     def _drop(self, count: int, reason: str) -> None:
         self._factory.counters["dropped_records"] += count
@@ -95,10 +138,3 @@ class Spool:
             total=self._factory.counters["dropped_records"],
             reason=reason,
         )
-
-
-def _batches(items: list[tuple[Stream, Record]]) -> Iterator[Batch]:
-    """As few batches as will keep the order within each stream."""
-    items.sort(key=lambda item: item[0].key)
-    for stream, run in groupby(items, key=lambda item: item[0]):
-        yield Batch(stream, (record for _, record in run))

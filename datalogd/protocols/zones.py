@@ -142,7 +142,10 @@ class LocalTimes:
             return second
         if last.step is not None and last.step >= 0:
             expected = last.time + advance * last.step
-            return min(times, key=lambda time: abs(time - expected))
+            nearest = min(times, key=lambda time: abs(time - expected))
+            if abs(nearest - expected) <= second - first:
+                return nearest
         if advance <= 0:
             return second if second <= last.time else first
-        return second if first == last.time and not unnumbered else first
+        hourly = first == last.time and last.step is None and not unnumbered
+        return second if hourly else first

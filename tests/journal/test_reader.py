@@ -35,6 +35,10 @@ class SelectionTests(JournalCase):
         self.assertEqual(self.numbers(tables=["daily", "none"]), [600])
         self.assertEqual(self.numbers(sources=["other"], tables=["daily"]), [])
 
+    def test_a_name_is_matched_whole(self):
+        self.write(batch([500], station="a\0b"))
+        self.assertEqual(self.numbers(stations=["a\0b", "a%", "\udcff"]), [500])
+
     def test_the_order_is_that_stored_not_that_of_time(self):
         late = Batch(stream("a"), [record(100, 2 * 10**9), record(101, 2.5)])
         self.write(late)

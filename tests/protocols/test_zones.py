@@ -44,6 +44,10 @@ class NewYorkTests(SynchronousTestCase):
         self.assertEqual(self.offsets("00:00 01:00 01:00 02:00"), [-4, -4, -5, -5])
         self.assertEqual(self.offsets("01:00 01:00 02:00"), [-4, -5, -5])
 
+    def test_a_long_pause_says_nothing_of_the_records_after_it(self):
+        reached = (0, to_micros(datetime(2025, 3, 9)))
+        self.assertEqual(self.offsets("01:00 01:30", [1, 2], last=reached), [-4, -4])
+
     def test_events_of_one_second_stay_together(self):
         self.assertEqual(self.offsets("01:09 01:10 01:10 01:10 01:11"), [SUMMER] * 5)
 

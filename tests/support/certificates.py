@@ -24,15 +24,11 @@ class Authority:
         self._directory = directory
         self._name = name
         self._key = ec.generate_private_key(ec.SECP256R1())
-        usage = dict.fromkeys(
-            ["digital_signature", "content_commitment", "key_encipherment", "data_encipherment", "key_agreement", "encipher_only", "decipher_only"],
-            False,
-        )
         self.certificate = self._sign(
             name,
             self._key,
             x509.BasicConstraints(ca=True, path_length=None),
-            x509.KeyUsage(key_cert_sign=True, crl_sign=True, **usage),
+            x509.KeyUsage(*[False] * 5, True, True, False, False),  # It only signs.
         )
 
     def issue(self, name, *other_names):

@@ -68,9 +68,8 @@ async def _run(arguments: Namespace, reactor: Any) -> None:
     numbers = range(arguments.station, arguments.station + arguments.stations)
     if numbers[-1] > wire.HIGHEST_STATION:
         raise CommandError(f"station numbers end at {wire.HIGHEST_STATION}")
-    if len(numbers) > 1 and (
-        arguments.listen or "serial:" in (arguments.connect or "")
-    ):
+    one_line = (arguments.connect or "").startswith(("serial:", "pty:"))
+    if len(numbers) > 1 and (arguments.listen or one_line):
         raise CommandError("--stations needs --connect with a tcp: or udp: endpoint")
     faults = faults_from(arguments)
     stations = [Station(reactor, _options(arguments, each), faults) for each in numbers]

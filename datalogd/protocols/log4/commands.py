@@ -5,7 +5,6 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredLock, fail
-from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -49,7 +48,6 @@ class Commands(LinkProtocol):
         self.reactor = reactor
         self.timeout = timeout
         self._parser = Parser()
-        self._quiet: IDelayedCall | None = None
         self._turn = DeferredLock()
         self._reply: Deferred[bytes] | None = None
         self._awaited: Command | None = None
@@ -140,27 +138,20 @@ class Commands(LinkProtocol):
             self._reply.errback(error)
 
     def dataReceived(self, data: bytes) -> None:
-        if self._quiet is not None:
-            self._cancel_quiet()
         self.packets_received(self._parser.feed(data))
-        if self._parser.in_doubt and self.connected:
-            self._quiet = self.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+        if self._parser.in_doubt:
+            self.when_quiet(self.reactor, QUIET_SECONDS, self._on_quiet)
+        else:
+            self.cancel_quiet()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
-        self._cancel_quiet()
         self.packets_received(self._parser.finish())
         if self._reply is not None:
             self._reply.errback(LinkLost("the link closed before the meter answered"))
 
     def _on_quiet(self) -> None:
-        self._quiet = None
         self.packets_received(self._parser.settle())
-
-    def _cancel_quiet(self) -> None:
-        if self._quiet is not None:
-            self._quiet.cancel()
-            self._quiet = None
 
     def _write(self, data: bytes) -> None:
         if not self.overloaded:

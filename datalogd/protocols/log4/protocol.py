@@ -77,6 +77,8 @@ class Log4Protocol(Commands):
         self.session.heard(bool(samples))
         if samples:
             self.recorder.add(samples)
+            if self.factory.spool.behind:
+                self.hold(self.factory.spool.caught_up)
 
     def reply_received(self, packet: Packet) -> None:
         # Even a reply that comes too late for its command tells whose samples they are.

@@ -74,7 +74,7 @@ class Peer(LinkProtocol):
     def busy(self) -> bool:
         """Whether a frame is arriving or waits for our answer, or output is stuck."""
         arriving = self._reading or self._parser.waiting
-        return arriving or self.owes_replies or self._congested
+        return arriving or self.owes_replies or self.congested
 
     def transmit(self, frame: Frame) -> bool:
         """Put a frame of an exchange on the line."""
@@ -82,7 +82,7 @@ class Peer(LinkProtocol):
 
     def write(self, data: bytes) -> bool:
         """Send now or never. In a queue, a frame would outlive its time-out."""
-        if not self.connected or self._congested:
+        if not self.connected or self.congested:
             return False
         self.transport.write(data)
         return True

@@ -13,9 +13,8 @@ from datalogd.interfaces import IRecordSink
 from datalogd.logs import describe
 from datalogd.options import Options
 from datalogd.protocols.factory import RecordFactory
-from datalogd.protocols.link import MOST_REPLIES, Slot
+from datalogd.protocols.link import Slot
 from datalogd.protocols.net0.exchanges import ExchangeFailed
-from datalogd.protocols.net0.intake import Intake
 from datalogd.protocols.net0.layouts import Misfit, Values
 from datalogd.protocols.net0.options import NET0Options
 from datalogd.protocols.net0.peer import Peer
@@ -31,14 +30,13 @@ from datalogd.protocols.net0.wire import (
     Frame,
     make_frame,
 )
+from datalogd.protocols.spool import Spool
 from datalogd.protocols.zones import Zones
-from datalogd.records import Record, Stream, Value
+from datalogd.records import Batch, Record, Stream, Value
 from datalogd.times import from_micros
 
 MOST_REQUESTS_A_READ = 256
 """A request is tiny and its response may not be, so a burst of them is cut off."""
-BEHIND = 2000
-"""With this many records unwritten, a link that can be made to wait is."""
 
 
 class NET0Protocol(Peer):
@@ -96,12 +94,10 @@ class NET0Protocol(Peer):
     def dataReceived(self, data: bytes) -> None:
         self._requests = 0
         super().dataReceived(data)
-        intake = self.factory.intake
-        intake.flush()
-        if intake.writing >= BEHIND and self._can_pause:
-            # Owing that many replies stops the reading, though none will be sent.
-            slots = [self.reserve_reply() for _ in range(MOST_REPLIES)]
-            intake.idle().addCallback(self._give_up, slots)
+        spool = self.factory.spool
+        spool.flush()
+        if spool.behind:
+            self.hold(spool.caught_up)
 
     def frame_received(self, frame: Frame) -> None:
         self._requests += frame.is_request
@@ -134,10 +130,6 @@ class NET0Protocol(Peer):
             reason=damage.reason,
         )
 
-    def _give_up(self, _: object, slots: list[Slot]) -> None:
-        for slot in slots:
-            self.reply(slot, b"")
-
     def _take_values(self, frame: Frame) -> None:
         factory = self.factory
         try:
@@ -147,10 +139,11 @@ class NET0Protocol(Peer):
             return
         factory.latest[frame.nco] = frame.data
         if not frame.wants_answer:
-            factory.intake.add(stream, record)
+            factory.spool.add(stream, record, 1 + len(frame.data) // 32)
             return
         answer = (self.reserve_reply(), frame)
-        factory.intake.store(stream, record).addCallbacks(
+        factory.spool.flush()  # Or this record would overtake those.
+        factory.store(Batch(stream, [record])).addCallbacks(
             self._stored, self._not_stored, answer, errbackArgs=answer
         )
 
@@ -253,7 +246,7 @@ class NET0Factory(RecordFactory):
         """The links that are open, oldest first."""
         self.latest: dict[int, bytes] = {}
         """The last data that fitted each NCO, from whichever station."""
-        self.intake = Intake(self)
+        self.spool = Spool(self)
         self.health = PollHealth(self)
         self._streams: BoundedCache[tuple[int, int], Stream] = BoundedCache(10_000)
         if polls := self.options.polls:
@@ -264,7 +257,7 @@ class NET0Factory(RecordFactory):
         return self.protocol(self)
 
     def drain(self) -> Deferred[None]:
-        return self.intake.drain()
+        return self.spool.drain()
 
     def record(self, station: int, nco: int, data: bytes) -> tuple[Stream, Record]:
         """The record in a frame's data, as of now. Raises `Misfit`."""

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -52,7 +51,6 @@ class SixnetProtocol(LinkProtocol):
     def __init__(self) -> None:
         super().__init__()
         self._parser = Parser()
-        self._quiet: IDelayedCall | None = None
         self._datagrams = False
         self._answered = False
 
@@ -65,7 +63,6 @@ class SixnetProtocol(LinkProtocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
-        self._cancel_quiet()
         self.factory.redials.closed(self._dial)
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
@@ -73,22 +70,16 @@ class SixnetProtocol(LinkProtocol):
         super().readConnectionLost(reason)
 
     def dataReceived(self, data: bytes) -> None:
-        if self._quiet is not None:
-            self._cancel_quiet()
         self._handle(self._parser.feed(data))
         if self._datagrams:
             self._handle(self._parser.end_datagram())
-        elif self._parser.waiting and self.connected:
-            self._quiet = self.factory.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+        elif self._parser.waiting:
+            self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
+        else:
+            self.cancel_quiet()
 
     def _on_quiet(self) -> None:
-        self._quiet = None
         self._handle(self._parser.skip_false_start())
-
-    def _cancel_quiet(self) -> None:
-        if self._quiet is not None:
-            self._quiet.cancel()
-            self._quiet = None
 
     def _handle(self, events: Sequence[Event]) -> None:
         for event in events:

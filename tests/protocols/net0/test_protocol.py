@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 
 from twisted.internet.defer import Deferred
 
+from datalogd.protocols import Spool
 from datalogd.protocols.link import MOST_REPLIES
-from datalogd.protocols.net0 import NET0Factory, intake
-from datalogd.protocols.net0.protocol import BEHIND, MOST_REQUESTS_A_READ
+from datalogd.protocols.net0 import NET0Factory
+from datalogd.protocols.net0.protocol import MOST_REQUESTS_A_READ
 from datalogd.records import Field, Record, Stream
 from tests.protocols.net0.examples import (
     ACK,
@@ -258,8 +259,7 @@ class StorageTests(LinkTestCase):
         self.assertEqual(self.temps, [0, 1, 2, 3, 4, 5])
 
     def test_records_without_an_ack_outlast_an_outage_up_to_a_bound(self):
-        self.patch(intake, "MOST_HELD", 5)
-        self.start()
+        self.factory.spool = Spool(self.factory, 5)
         self.sink.error = OSError("disk full")
         for temp in range(8):
             self.receive(reading(0, temp))
@@ -271,8 +271,8 @@ class StorageTests(LinkTestCase):
         self.assertEqual(self.factory.counters["dropped_records"], 3)
 
     def test_a_sink_that_hangs_is_not_handed_records_without_end(self):
-        self.patch(intake, "MOST_HELD", 5)
         self.start(transport=FakeSerialTransport())
+        self.factory.spool = Spool(self.factory, 10)
         self.sink.hold = True
         self.receive(*(reading(0, temp) for temp in range(12)))
         self.sink.hold = False
@@ -283,11 +283,11 @@ class StorageTests(LinkTestCase):
 
     def test_a_fast_connection_is_made_to_wait(self):
         self.sink.hold = True
-        self.receive(reading(0, 1) * BEHIND)
+        self.receive(reading(0, 1) * 7500)
         self.assertEqual(self.transport.producerState, "paused")
         self.sink.release()
         self.assertEqual(self.transport.producerState, "producing")
-        self.assertEqual((self.receive(), len(self.values)), (b"", BEHIND))
+        self.assertEqual((self.receive(), len(self.values)), (b"", 7500))
 
     def test_draining_waits_for_writes_and_tries_failed_ones_again(self):
         self.sink.hold = True
