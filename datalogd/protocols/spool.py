@@ -121,8 +121,10 @@ class Spool:
         if not self._waiting:
             self._draining = False
             self._emptied.fire()
+        elif self._draining:
+            self._write()
         elif self._timer is None:
-            delay = RETRY_SECONDS if self._down and not self._draining else 0
+            delay = RETRY_SECONDS if self._down else 0
             self._timer = self._factory.reactor.callLater(delay, self._write)
 
     def _cancel_timer(self) -> None:
