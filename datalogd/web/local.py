@@ -82,7 +82,7 @@ class LocalStatus(Service, Factory):
             address = _address(self.journal.directory)
             if not _IS_LINUX:
                 Path(address).unlink(missing_ok=True)  # We hold the directory's lock.
-            port = _QuietPort(address, self, reactor=self.journal.reactor)
+            port = _QuietPort(os.fsencode(address), self, reactor=self.journal.reactor)
             port.startListening()
             self._port = port
         except (CannotListenError, OSError) as error:

@@ -67,7 +67,9 @@ class PageTests(SynchronousTestCase):
         wait_until(lambda: "demo-log4" not in self.read("#streams")[0], "the search")
         self.find("#streams a").click()
         first = wait_until(self.line, "a plot")
-        wait_until(lambda: self.line() != first, "the plot to move")
+        latest = self.read("#plot .when")
+        wait_until(lambda: self.read("#plot .when") != latest, "a newer record")
+        self.assertNotEqual(self.line(), first)
 
         # A drag fixes the range, so that the link stays as it is read.
         from selenium.webdriver import ActionChains
@@ -75,7 +77,7 @@ class PageTests(SynchronousTestCase):
         plot = self.find("#plot")
         drag = ActionChains(self.page).move_to_element_with_offset(plot, -380, 0)
         drag.click_and_hold().move_by_offset(700, 0).release().perform()
-        wait_until(lambda: "as they come" not in self.read("#caption")[0], "the zoom")
+        wait_until(lambda: "Live" not in self.read("#caption")[0], "the zoom")
         (link,) = self.read("#download", "href")
         self.find("#download").click()
         (saved,) = wait_until(lambda: [*self.downloads.glob("*.csv")], "the download")

@@ -45,8 +45,8 @@ export async function stream(place, signal, reveal) {
 
 /** Enough for a good many calls, going by how soon the stream would count as silent. */
 function usualRange({ stale_after: seconds }) {
-  if (seconds === null || seconds > 9000) return "1d";
-  return seconds < 70 ? "10m" : seconds < 200 ? "1h" : "1d";
+  const ranges = [[61, "1m"], [70, "10m"], [200, "1h"], [9000, "1d"]];
+  return ranges.find(([most]) => (seconds ?? Infinity) < most)?.[1] ?? "7d";
 }
 
 function showFacts(facts) {
@@ -114,10 +114,9 @@ function showSeries(answer, path, last) {
   const firsts = series.flatMap(({ points }) => points.slice(0, 1).map(([time]) => time));
   const start = last && !earlier && firsts.length ? Math.min(...firsts) : since;
   plot.draw(records ? series : [], Math.min(start, until - 1), until);
-  byId("plot").dataset.records = records;
   show(byId("caption"),
     `${counted(records, "record")} from ${moment(start)} to ${moment(until)} UTC`,
-    answer.thinned ? ", thinned with peaks kept." : ".", last && " New records appear as they come.",
+    answer.thinned ? ", thinned with peaks kept." : ".", last && " Live.",
     records > 1 && el("span.mouse", " Drag to zoom in."));
 }
 
