@@ -8,17 +8,20 @@ import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import chain, compress
+from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 from zlib import crc32
 
 from datalogd.logs import ThinnedLog
-from datalogd.records import Record
 from datalogd.sinks.files.dialect import Dialect, Mark
 from datalogd.sinks.files.index import Entry, Index, Span, joined
 from datalogd.sinks.files.survey import SPAN_ROWS, read_rows, rows_follow, survey
 from datalogd.times import to_micros
+
+Row = tuple[bytes, datetime, int]
+"""A line, with the time and the number that it shows."""
 
 MOST_NAMES = 100
 """Tried for one file, while each is taken by something that we cannot add to."""
@@ -90,19 +93,18 @@ class DataFile:
                 )
             raise OSError(errno.EEXIST, "too many files of this name are in the way")
 
-    def append(self, records: Sequence[Record], rows: Sequence[bytes]) -> None:
-        """Add the row of each record that the file does not hold."""
+    def append(self, rows: Sequence[Row]) -> None:
+        """Add those of the rows that the file does not hold."""
         with self._explained():
-            spans = self._lay_out(records, rows)
-            if held := self._held(joined(spans), rows):
-                wanted = [index not in held for index in range(len(rows))]
-                records = list(compress(records, wanted))
-                rows = list(compress(rows, wanted))
-                spans = self._lay_out(records, rows)
+            start = self._size or len(self._header)
+            spans = _lay_out(start, rows)
+            if len(new := self._new(joined(spans), rows)) < len(rows):
+                rows, spans = new, _lay_out(start, new)
             if rows:
-                self._write(b"".join([b"" if self._size else self._header, *rows]))
+                lines = [line for line, _, _ in rows]
+                self._write(b"".join([b"" if self._size else self._header, *lines]))
                 self._spans += spans
-                self._last_row = (len(rows[-1]), crc32(rows[-1]))
+                self._last_row = (len(lines[-1]), crc32(lines[-1]))
 
     def sync(self) -> None:
         """Make the contents safe, including rows that a crashed run left unsynced."""
@@ -235,24 +237,8 @@ class DataFile:
             kept=kept.name,
         )
 
-    def _lay_out(self, records: Sequence[Record], rows: Sequence[bytes]) -> list[Span]:
-        """The spans that these rows would make at the end of the file."""
-        spans = []
-        start = self._size or len(self._header)
-        for first in range(0, len(rows), SPAN_ROWS):
-            part = slice(first, first + SPAN_ROWS)
-            times = self._dialect.times(records[part])
-            numbers = self._dialect.numbers(records[part])
-            stop = start + sum(map(len, rows[part]))
-            earliest, latest = to_micros(min(times)), to_micros(max(times))
-            spans.append(
-                Span(start, stop, earliest, latest, min(numbers), max(numbers))
-            )
-            start = stop
-        return spans
-
-    def _held(self, bounds: Span, rows: Sequence[bytes]) -> set[int]:
-        """The indexes of the rows that are in the file already.
+    def _new(self, bounds: Span, rows: Sequence[Row]) -> Sequence[Row]:
+        """Leave out the rows that are in the file already.
 
         As a rule their times or numbers are new, and nothing need be read.
         """
@@ -260,8 +246,8 @@ class DataFile:
         if self._known:
             spans = chain(self._index.spans(self._name, bounds), spans)
         if not (spans := list(spans)):
-            return set()
-        marks = list(map(self._dialect.mark, rows))
+            return rows
+        marks = [self._dialect.mark(line) for line, _, _ in rows]
         sought = {mark for mark in marks if mark and mark.identity}
         found: set[Mark | None] = set()
         for span in spans:
@@ -269,7 +255,7 @@ class DataFile:
                 data = os.pread(self._descriptor, span.stop - span.start, span.start)
                 old_rows = read_rows(io.BytesIO(data), self._dialect)
                 found |= sought.intersection(map(self._dialect.mark, old_rows))
-        return {index for index, mark in enumerate(marks) if mark in found}
+        return [row for row, mark in zip(rows, marks, strict=True) if mark not in found]
 
     def _write(self, data: bytes) -> None:
         self._check_writable()
@@ -294,6 +280,18 @@ class DataFile:
         except OSError as error:
             reason = error.strerror or error
             raise OSError(f"cannot write {self.path}: {reason}") from error
+
+
+def _lay_out(start: int, rows: Sequence[Row]) -> list[Span]:
+    """The spans that rows would make, if they were written from `start`."""
+    spans = []
+    for first in range(0, len(rows), SPAN_ROWS):
+        lines, times, numbers = zip(*rows[first : first + SPAN_ROWS], strict=True)
+        stop = start + sum(map(len, lines))
+        earliest, latest = to_micros(min(times)), to_micros(max(times))
+        spans.append(Span(start, stop, earliest, latest, min(numbers), max(numbers)))
+        start = stop
+    return spans
 
 
 def _stamp(status: os.stat_result) -> tuple[int, str, int]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from datalogd.records import Batch, Record, Stream
@@ -46,7 +46,7 @@ class Dialect:
 
     def times(self, records: Sequence[Record]) -> list[datetime]:
         """The time that each record's row shows."""
-        return [record.time for record in records]
+        return [record.time.astimezone(UTC) for record in records]
 
     def numbers(self, records: Sequence[Record]) -> list[int]:
         """The number that each record's row shows, or zero."""

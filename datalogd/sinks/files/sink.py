@@ -1,25 +1,28 @@
 """Sorting records into files, and making them safe there."""
 
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from functools import partial
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from threading import Thread
+from typing import Any, NamedTuple
 
 from datalogd.cache import BoundedCache
 from datalogd.disk import make_directory, sync_directory
 from datalogd.logs import ThinnedLog
 from datalogd.options import Options
 from datalogd.records import Batch, Record, Stream
-from datalogd.sinks.files.datafile import DataFile, Place
+from datalogd.sinks.files.datafile import DataFile, Place, Row
 from datalogd.sinks.files.dialect import Dialect, Table
 from datalogd.sinks.files.index import Index
 from datalogd.sinks.files.names import PERIODS, stream_path
 from datalogd.sinks.threaded import BlockingSink, ThreadedSink
 
-MOST_OPEN = 32
+MOST_OPEN = 50
+MOST_SYNCS = 16
 _CACHE_BYTES = 8 * 2**20
 
 
@@ -38,13 +41,11 @@ def build_file_sink(reactor: Any, table: Options, dialect: Dialect) -> FileSink:
     return FileSink(reactor, Files(reactor, directory, split, dialect))
 
 
-@dataclass
-class _Load:
+class _Load(NamedTuple):
     """What one write has for one file."""
 
     header: bytes
-    records: list[Record] = field(default_factory=list)
-    rows: list[bytes] = field(default_factory=list)
+    rows: list[Row]
 
 
 class Files(BlockingSink):
@@ -88,26 +89,17 @@ class Files(BlockingSink):
 
     def _sort(self, batches: Iterable[Batch]) -> dict[str, _Load]:
         """The rows for each file, by its name without the suffix."""
-        streams: dict[Stream, dict[str | None, Record]] = {}
-        for batch in batches:
-            by_id = streams.setdefault(batch.stream, {})
-            for record in batch.records:
-                by_id[record.id] = record
         loads: dict[str, _Load] = {}
-        for stream, by_id in streams.items():
+        for stream, records in _gathered(batches):
             path, table = self._tables.get(stream) or self._add_table(stream)
-            records = list(by_id.values())
             lines = table.lines(Batch(stream, records))
-            rows = [line.encode("utf-8", "backslashreplace") for line in lines]
+            data = [line.encode("utf-8", "backslashreplace") for line in lines]
             header = table.header.encode("utf-8", "backslashreplace")
-            start = 0
-            for day, run in groupby(map(_day, self._dialect.times(records))):
-                stop = start + len(list(run))
+            times = self._dialect.times(records)
+            rows = zip(data, times, self._dialect.numbers(records), strict=True)
+            for day, run in groupby(rows, lambda row: row[1].date()):
                 stem = path + self._period(day) + table.name_part
-                load = loads.setdefault(stem, _Load(header))
-                load.records += records[start:stop]
-                load.rows += rows[start:stop]
-                start = stop
+                loads.setdefault(stem, _Load(header, [])).rows.extend(run)
         return loads
 
     def _add_table(self, stream: Stream) -> tuple[str, Table]:
@@ -121,22 +113,63 @@ class Files(BlockingSink):
             for file in files:
                 stack.callback(file.close)
                 file.open()
-            # All before any sync, so that the file system can commit them together.
             for file, (_, load) in zip(files, loads, strict=True):
-                file.append(load.records, load.rows)
-            for file in files:
-                file.sync()
-            # The station's directory, the source's and our own.
-            for directory in {
+                file.append(load.rows)
+            directories = {
                 directory
                 for file in files
                 if file.is_unfamiliar
+                # The station's, the source's and our own.
                 for directory in Path(file.path).parents[:3]
-            }:
-                sync_directory(directory)
+            }
+            _together(
+                [file.sync for file in files]
+                + [partial(sync_directory, each) for each in directories]
+            )
             for file in files:
                 file.save()
 
 
-def _day(time: datetime) -> date:
-    return (time if time.tzinfo in (UTC, None) else time.astimezone(UTC)).date()
+def _gathered(batches: Iterable[Batch]) -> Iterator[tuple[Stream, list[Record]]]:
+    """Each stream's records in order and once, in as few lists as its fields allow."""
+    streams: dict[tuple[str, str, str], list[Batch]] = {}
+    for batch in batches:
+        streams.setdefault(batch.stream.key, []).append(batch)
+    for own in streams.values():
+        seen: set[str | None] = set()
+        for stream, run in groupby(own, attrgetter("stream")):
+            by_id = {
+                record.id: record
+                for batch in run
+                for record in batch.records
+                if record.id not in seen
+            }
+            seen.update(by_id)
+            yield stream, list(by_id.values())
+
+
+def _together(syncs: Iterable[Callable[[], None]]) -> None:
+    """Wait for several syncs at once, which a disk can then serve with one flush."""
+    waiting = deque(syncs)
+    errors: list[Exception] = []
+
+    def work() -> None:
+        with suppress(IndexError):
+            while sync := waiting.popleft():
+                try:
+                    sync()
+                except Exception as error:
+                    errors.append(error)
+
+    # Not a pool, whose threads would keep the process alive if a disk hung.
+    threads = []
+    with suppress(RuntimeError):  # If no more can start, fewer will do.
+        for _ in range(min(len(waiting), MOST_SYNCS) - 1):
+            thread = Thread(target=work, name="datalogd sync", daemon=True)
+            thread.start()
+            threads.append(thread)
+    work()
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise errors[0]

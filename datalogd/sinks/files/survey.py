@@ -1,5 +1,6 @@
 """Reading back rows that the index does not know."""
 
+import re
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
@@ -10,7 +11,7 @@ SPAN_ROWS = 500
 LONGEST_ROW = 32 * 2**20
 
 # A row begins with its time. A stray quotation mark in a person's note opens nothing.
-_ROW_FIRST = b'"0123456789'
+_YEAR = re.compile(rb'"?\d{4}-')
 
 
 class Survey(NamedTuple):
@@ -25,7 +26,7 @@ class Survey(NamedTuple):
 def read_rows(file: BinaryIO, dialect: Dialect) -> Iterator[bytes]:
     """Each whole row, up to the end or the first that is torn."""
     while row := file.readline(LONGEST_ROW):
-        if dialect.quotes_span_lines and row.count(b'"') % 2 and row[:1] in _ROW_FIRST:
+        if dialect.quotes_span_lines and row.count(b'"') % 2 and _YEAR.match(row):
             row = _until_quote_closes(file, row)
         # We write no NUL. It is what a block that never reached the disk reads as.
         if not row.endswith(b"\n") or b"\0" in row:

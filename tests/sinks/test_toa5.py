@@ -1,0 +1,46 @@
+"""The ``toa5`` dialect of the ``csv`` sink, as an independent reader sees it."""
+
+from datetime import UTC, datetime, timedelta
+
+import toa5
+from twisted.trial.unittest import SynchronousTestCase, TestCase
+
+from datalogd.sinks import csv
+from tests.sinks import files
+
+
+class Toa5:
+    module = csv
+    options = {"dialect": "toa5"}
+    suffix = ".dat"
+    fields_part = ".32953715"
+
+    @staticmethod
+    def read(path):
+        rows = iter(files.read_csv(path))
+        names = [column.name for column in toa5.read_header(rows).columns]
+        return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+class ContractTests(Toa5, files.Contract, TestCase):
+    pass
+
+
+class InterferenceTests(Toa5, files.Interference, SynchronousTestCase):
+    pass
+
+
+class Toa5Tests(Toa5, files.FileSinkTests, files.ChangingFields, SynchronousTestCase):
+    def test_the_day_is_the_stations(self):
+        self.write(files.batch([0], utc_offset=-10 * 3600))
+        self.assertIn(".2026-01-04.", self.path.name)
+        self.assertEqual(self.read(self.path)[0]["TIMESTAMP"], "2026-01-04 23:30:00")
+
+    def test_the_repeated_autumn_hour_is_kept_twice(self):
+        summer = datetime(2026, 10, 25, 0, 30, tzinfo=UTC)
+        for _ in range(2):
+            self.write(files.batch([0], time=summer, utc_offset=7200))
+            winter = summer + timedelta(hours=1)
+            self.write(files.batch([0], time=winter, utc_offset=3600, number=1))
+        times = [row["TIMESTAMP"] for row in self.read(self.path)]
+        self.assertEqual(times, ["2026-10-25 02:30:00"] * 2)

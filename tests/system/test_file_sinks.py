@@ -1,0 +1,115 @@
+"""The sinks that write files, in the real daemon."""
+
+import json
+import os
+
+import toa5
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.sinks.files import read_csv
+from tests.support.processes import Daemon, datalogd, scratch, wait_until
+from tests.system.outage import (
+    STATIONS,
+    Fleet,
+    progress,
+    survive_an_outage,
+    wait_for_delivery,
+)
+
+
+def in_csv(directory):
+    """The station and number of each row."""
+    files = map(read_csv, directory.rglob("*.csv"))
+    return [(row[2], int(row[4])) for rows in files for row in rows[1:]]
+
+
+def in_toa5(directory):
+    found = []
+    for rows in map(iter, map(read_csv, directory.rglob("*.dat"))):
+        station = toa5.read_header(rows).env_line.station_name
+        found += [(station, int(row[1])) for row in rows]
+    return found
+
+
+def in_jsonl(directory):
+    texts = (path.read_text("utf-8") for path in directory.rglob("*.jsonl"))
+    return keys(json.loads(line) for text in texts for line in text.splitlines())
+
+
+def keys(records):
+    return [(record["station"], record["number"]) for record in records]
+
+
+class OutageTests(SynchronousTestCase):
+    def survive(self, options, read):
+        root = scratch(self)
+        (root / "disk").mkdir()
+        (root / "rubble").touch()
+
+        def point_to(target):
+            (root / "next").symlink_to(target)
+            (root / "next").replace(root / "out")
+
+        point_to("disk")
+        records = survive_an_outage(
+            self,
+            f'[sinks.out]\ndirectory = "{root / "out"}"\n{options}',
+            break_down=lambda: point_to("rubble"),
+            come_back=lambda: point_to("disk"),
+        )
+        self.assertTrue(sorted(read(root / "disk")) == sorted(keys(records)))
+
+    def test_csv(self):
+        self.survive('type = "csv"', in_csv)
+
+    def test_toa5(self):
+        self.survive('type = "csv"\ndialect = "toa5"', in_toa5)
+
+    def test_jsonl(self):
+        self.survive('type = "jsonl"', in_jsonl)
+
+
+class DaemonTests(SynchronousTestCase):
+    def setUp(self):
+        self.fleet = Fleet(self)
+        self.daemon = Daemon(
+            self,
+            self.fleet.config
+            + """
+            stations.1.name = "Süd"
+            [sinks.out]
+            type = "csv"
+            directory = "csv"
+            [sinks.lines]
+            type = "jsonl"
+            directory = "jsonl"
+            """,
+            environment={"LC_ALL": "C", "PYTHONUTF8": "0"},
+        )
+        self.csv = self.daemon.directory / "csv"
+
+    def test_a_replay_refills_a_deleted_file_and_doubles_nothing(self):
+        self.daemon.start()
+        self.fleet.send(0, 30).wait()
+        wait_for_delivery(self.daemon, 30 * STATIONS)
+        before = {path: path.read_bytes() for path in self.csv.rglob("*.csv")}
+        self.assertIn("Süd~".encode(), b" ".join(map(os.fsencode, before)))
+        min(before).unlink()
+        datalogd("replay", "out", "--all", "--config", self.daemon.config)
+        wait_for_delivery(self.daemon, 30 * STATIONS)
+        self.daemon.stop()
+        after = {path: path.read_bytes() for path in self.csv.rglob("*.csv")}
+        self.assertEqual(after, before)
+
+    def test_a_sink_that_cannot_write_says_why_and_holds_up_no_other(self):
+        self.csv.touch()
+        self.daemon.start()
+        self.fleet.send(0, 30).wait()
+        wait_for_delivery(self.daemon, 30 * STATIONS, "lines")
+        complaint = f"cannot make the directory {self.csv}"
+        wait_until(lambda: complaint in self.daemon.log, "a complaint")
+        self.assertEqual(progress(self.daemon)[0], 0)
+        self.csv.unlink()
+        wait_for_delivery(self.daemon, 30 * STATIONS)
+        self.daemon.stop()
+        self.assertCountEqual(in_csv(self.csv), keys(self.daemon.list("export")))
