@@ -91,6 +91,10 @@ def _start(arguments: Namespace) -> int:
         return run_reactor(partial(_run, arguments, options, records))
     except BadFile as error:
         raise CommandError(f"{arguments.file}: {error}") from None
+    except OverflowError:
+        raise CommandError(
+            "the records' times leave the calendar; change --start, --rate or --backlog"
+        ) from None
 
 
 def _open(arguments: Namespace) -> Toa5File:

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from twisted.internet.interfaces import IDelayedCall
-from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from datalogd.cache import BoundedCache
@@ -46,32 +44,20 @@ class LDEPProtocol(LinkProtocol):
 
     def __init__(self) -> None:
         super().__init__()
-        self._quiet: IDelayedCall | None = None
         self._last_acknowledged = b""
         self._repeated_since: float | None = None
 
     def connectionMade(self) -> None:
         self._parser = Parser(self.factory.decoder)
 
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        super().connectionLost(reason)
-        self._cancel_quiet()
-
     def dataReceived(self, data: bytes) -> None:
-        if self._quiet is not None:
-            self._cancel_quiet()
+        self.cancel_quiet()
         self._handle(self._parser.feed(data))
-        if self._parser.waiting and self.connected:
-            self._quiet = self.factory.reactor.callLater(QUIET_SECONDS, self._on_quiet)
+        if self._parser.waiting:
+            self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
 
     def _on_quiet(self) -> None:
-        self._quiet = None
         self._handle(self._parser.flush())
-
-    def _cancel_quiet(self) -> None:
-        if self._quiet is not None:
-            self._quiet.cancel()
-            self._quiet = None
 
     def _handle(self, events: Iterable[Event]) -> None:
         factory = self.factory

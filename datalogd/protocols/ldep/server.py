@@ -119,7 +119,7 @@ class ServerProtocol(LinkProtocol):
             # Numbers repeat. A late answer to a copy of the record before would
             # look like an answer to this one.
             self._stale = self._unanswered
-        elif self._congested:
+        elif self.congested:
             return
         self._issued = record
         self._unanswered += 1

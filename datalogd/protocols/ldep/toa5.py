@@ -19,7 +19,7 @@ from datalogd.records import Field, FieldType, Value
 from datalogd.text.files import decode_text, marked_encoding
 
 _LINES_BEFORE_HEADER = 20
-_HEADER = re.compile(r"""[\s,;]*+["']?TOA5["']? *([,;\t|])( ?)""", re.IGNORECASE)
+_HEADER = re.compile(r'(?:"TOA5"| *+TOA5) *+([,;\t|])( ?)', re.IGNORECASE)
 _LOGGER_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?")
 _MISSING = ("", "NAN")
 _PADDING = "\ufeff\x1a\0"

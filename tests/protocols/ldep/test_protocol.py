@@ -182,6 +182,12 @@ class RecordTests(Case):
             [("05:10", -4, 5), ("05:50", -4, 5), ("06:30", -5, 6), ("07:10", -5, 6)],
         )
 
+    def test_a_logger_that_wakes_in_the_repeated_hour(self):
+        self.configure(timezone="America/New_York")
+        for number, time in enumerate(["03-01 00:00", "11-02 01:00", "11-02 01:30"]):
+            self.send(rtms(b"a FLOAT", b"1", number, f"2025-{time}:00"))
+        self.assertEqual([each.time.hour for each in self.sink.records], [5, 5, 5])
+
     def test_a_time_that_spring_skips(self):
         self.configure(timezone="America/New_York")
         self.send(rtms(b"a FLOAT", b"1", time="2025-03-09 02:30:00"))
