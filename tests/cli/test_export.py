@@ -36,9 +36,7 @@ class ExportTests(JournalCase):
         process = self.start(*arguments, stdout=subprocess.PIPE, stderr=theirs)
         os.close(theirs)
         shown = b""
-        with contextlib.suppress(
-            OSError
-        ):  # How Linux tells that the other end has closed.
+        with contextlib.suppress(OSError):  # On Linux, the end of the output.
             while data := os.read(ours, 4096):
                 shown += data
         return shown.decode(), process.communicate()[0].decode()

@@ -154,8 +154,9 @@ def _together(syncs: Iterable[Callable[[], None]]) -> None:
     errors: list[Exception] = []
 
     def work() -> None:
-        with suppress(IndexError):
-            while sync := waiting.popleft():
+        with suppress(IndexError):  # None is left.
+            while True:
+                sync = waiting.popleft()
                 try:
                     sync()
                 except Exception as error:
