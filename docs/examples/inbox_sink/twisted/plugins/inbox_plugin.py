@@ -1,0 +1,3 @@
+from datalogd_inbox import InboxFactory
+
+inbox = InboxFactory()

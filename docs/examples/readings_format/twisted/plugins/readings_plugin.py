@@ -1,0 +1,3 @@
+from datalogd_readings import ReadingsFormat
+
+readings = ReadingsFormat()
