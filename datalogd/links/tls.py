@@ -97,11 +97,11 @@ class GuardedConnection(Connection):
         self._cancel_deadline()
         self.protocol.makeConnection(self.transport)
 
-    def close(self) -> None:
+    def readConnectionLost(self, reason: Failure = connectionDone) -> None:
         if self.is_unproven:
             self.abort()
         else:
-            super().close()
+            super().readConnectionLost(reason)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._cancel_deadline()
