@@ -1,5 +1,6 @@
 """The ``postgres`` sink: tables in PostgreSQL, which collectors may share."""
 
+import json
 import os
 import re
 import socket
@@ -19,16 +20,18 @@ from datalogd.sinks.conninfo import Conninfo
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink
-from datalogd.sinks.threaded import ThreadedSink
 
 LOCK_SECONDS = 10.0
 """Readers queue behind a new column that waits for its table, so we soon give up."""
 
+# A large load is tried without a look for duplicates, once many rows have had none.
+_BACKLOG_ROWS = 500
+_TRUSTED_AFTER = 10_000
 _LOCK_SPACE = int.from_bytes(b"dlgd")
 _MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> SqlSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     conninfo = Conninfo.from_config(table)
@@ -36,7 +39,7 @@ def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
     timeout = table.duration("timeout", 60.0)
     table.check()
     connect = partial(PostgresDatabase, conninfo, schema, timeout)
-    return ThreadedSink(reactor, SqlSink(connect))
+    return SqlSink(reactor, connect)
 
 
 def _as_schema(value: object) -> str:
@@ -61,6 +64,7 @@ class PostgresDatabase(Database):
     def __init__(self, conninfo: Conninfo, schema: str, timeout: float) -> None:
         self._schema = schema
         self._timeout = timeout
+        self._new_in_a_row = 0
         parameters: dict[str, Any] = conninfo.parameters()
         # Nothing is left in the session, so a pool may stand between us and the server.
         self._db = psycopg.connect(prepare_threshold=None, **parameters)
@@ -111,19 +115,26 @@ class PostgresDatabase(Database):
         return cursor.fetchall() if cursor.rownumber is not None else []
 
     def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
-        # COPY has no ON CONFLICT. Our locks keep the answer to this query true.
+        if not rows:
+            return
         table = self.qualified(table)
         new = {row[0]: row for row in rows}
+        if len(new) >= _BACKLOG_ROWS and self._new_in_a_row >= _TRUSTED_AFTER:
+            # To look for duplicates adds a third to the server's work.
+            with suppress(errors.UniqueViolation), self._db.transaction():
+                self._copy(table, columns, new.values())
+                return
+            self._new_in_a_row = 0
+        # COPY has no ON CONFLICT. Our locks keep the answer to this query true.
+        # Shown how long the list is, the planner would read the whole table.
+        ids = "ARRAY(SELECT json_array_elements_text(?))"
+        query = f"SELECT id FROM {table} WHERE id = ANY({ids})"
+        stored = self.execute(query, json.dumps(list(new)))
+        self._new_in_a_row = 0 if stored else self._new_in_a_row + len(new)
+        for (id,) in stored:
+            del new[id]
         if new:
-            query = f"SELECT id FROM {table} WHERE id = ANY(%b)"
-            for (id,) in self._db.execute(query, [list(new)]).fetchall():
-                new.pop(id, None)
-        if new:
-            # As text: in binary, a column that a user has retyped would be misread.
-            statement = f"COPY {table} ({', '.join(map(quoted, columns))}) FROM STDIN"
-            with self._db.cursor() as cursor, cursor.copy(statement) as copy:
-                for row in new.values():
-                    copy.write_row(row)
+            self._copy(table, columns, new.values())
 
     def is_refusal(self, error: Exception) -> bool:
         if isinstance(error, errors.ProgramLimitExceeded):
@@ -155,6 +166,13 @@ class PostgresDatabase(Database):
 
     def close(self) -> None:
         self._db.close()
+
+    def _copy(self, table: str, columns: Sequence[str], rows: Iterable[Row]) -> None:
+        # As text: in binary, a column that a user has retyped would be misread.
+        statement = f"COPY {table} ({', '.join(map(quoted, columns))}) FROM STDIN"
+        with self._db.cursor() as cursor, cursor.copy(statement) as copy:
+            for row in rows:
+                copy.write_row(row)
 
     @contextmanager
     def _deadline(self) -> Iterator[None]:

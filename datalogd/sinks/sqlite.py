@@ -16,7 +16,6 @@ from datalogd.records import FieldType
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
 from datalogd.sinks.sql.names import free_name, quoted
 from datalogd.sinks.sql.sink import SqlSink
-from datalogd.sinks.threaded import ThreadedSink
 
 LOCK_SECONDS = 5.0
 
@@ -32,14 +31,14 @@ _SETTINGS = (
 )
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> SqlSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     path = table.path("path").absolute()
     if path.name.startswith(FILE_NAME):
         table.complain("path", _NOT_THE_JOURNAL)
     table.check()
-    return ThreadedSink(reactor, SqlSink(partial(SqliteDatabase, path)))
+    return SqlSink(reactor, partial(SqliteDatabase, path))
 
 
 class SqliteDatabase(Database):
@@ -121,12 +120,12 @@ class SqliteDatabase(Database):
 
     def times(self, times: Sequence[datetime | None]) -> Sequence[object]:
         # All of one length, so that their order as text is their order in time.
+        utc = [time and time.astimezone(UTC) for time in times]
         texts = {
-            time: time
-            and time.astimezone(UTC).isoformat("T", "microseconds")[:26] + "Z"
-            for time in set(times)
+            time: time and time.isoformat("T", "microseconds")[:26] + "Z"
+            for time in set(utc)
         }
-        return [texts[time] for time in times]
+        return [texts[time] for time in utc]
 
     def close(self) -> None:
         with closing(self._db):

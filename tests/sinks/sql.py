@@ -1,7 +1,9 @@
 """What both SQL sinks must do, beyond the contract of every sink."""
 
 import math
-from datetime import timedelta
+import re
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 from twisted.internet import reactor
 from twisted.internet.defer import gatherResults
@@ -11,6 +13,7 @@ from datalogd.records import Batch, Field, FieldType, Record, Stream
 from datalogd.sinks.sql.layout import NewerLayout
 from datalogd.testing import SinkContract
 from tests.support.fakes import NOW
+from tests.support.processes import ROOT
 
 _TYPES = {bool: "boolean", int: "integer", float: "float", str: "text"}
 
@@ -36,7 +39,10 @@ def batch(numbers, values=None, *, station="12", table="hourly", units=None):
 
 
 class SqlSinkTests(SinkContract):
-    """Define `build_sink`, `options`, `query`, `stored_time` and `forbid_13`."""
+    """Define `build_sink`, `options`, `manual`, `query` and `forbid_13`.
+
+    `stored_time`, `stored_nan` and `stored_nul` say what comes back for those.
+    """
 
     timeout = 300
 
@@ -136,6 +142,13 @@ class SqlSinkTests(SinkContract):
             ],
         )
 
+    async def test_the_queries_in_the_manual_find_records(self):
+        await self.started().write(batch(range(3)))
+        for page in ("sql-layout", self.manual):
+            text = (ROOT / "docs" / "sinks" / f"{page}.rst").read_text("utf-8")
+            queries = re.findall(r"code-block:: sql\n(.*?);", text, re.DOTALL)
+            self.assertEqual({len(self.query(query)) for query in queries}, {1})
+
     async def test_stations_share_a_table_and_each_is_catalogued(self):
         await self.started().write_many(
             [batch([n], station=str(n)) for n in range(200)]
@@ -170,6 +183,14 @@ class SqlSinkTests(SinkContract):
             [repr(level) for (level,) in self.rows("level")],
             [*map(repr, values[:-1]), self.stored_nan],
         )
+
+    async def test_times_are_stored_in_utc(self):
+        repeated = datetime(2025, 10, 26, 2, 30, tzinfo=ZoneInfo("Europe/Prague"))
+        await self.started().write_many(
+            [batch([fold], {"at": repeated.replace(fold=fold)}) for fold in (0, 1)]
+        )
+        times = [datetime(2025, 10, 26, hour, 30, tzinfo=UTC) for hour in (0, 1)]
+        self.assertEqual(self.rows("at"), [(self.stored_time(each),) for each in times])
 
     async def test_changed_fields_keep_their_headings_across_restarts(self):
         for number, (values, unit) in enumerate(

@@ -10,9 +10,11 @@ from datalogd.sinks.sql.names import free_name
 from tests.sinks import sql
 from tests.sinks.sql import batch
 from tests.support.postgres import PASSWORD, Postgres
+from tests.support.processes import wait_until
 
 
 class PostgresTests(sql.SqlSinkTests, TestCase):
+    manual = "postgres"
     stored_nan = "nan"
     stored_nul = "\N{SYMBOL FOR NULL}"
 
@@ -63,6 +65,27 @@ class PostgresTests(sql.SqlSinkTests, TestCase):
         self.assertCountEqual(
             indexes, [("(id)",), ('("time")',), ('(station, "time")',)]
         )
+
+    async def test_duplicates_are_sought_without_reading_the_whole_table(self):
+        sink = self.started()
+        await sink.write(batch(range(10_000)))
+        await sink.write(batch(range(9_000, 11_000)))
+        await sink.stopService()
+        query = (
+            "SELECT seq_tup_read FROM pg_stat_user_tables "
+            "WHERE relname = 'field_hourly' AND n_live_tup = 11000"
+        )
+        self.assertEqual(wait_until(lambda: self.query(query), "statistics"), [(0,)])
+
+    async def test_a_long_backlog_that_runs_into_duplicates(self):
+        sink = self.started()
+        errors = self.server.log.count("duplicate key")
+        await sink.write(batch(range(10_000)))
+        for first in (10_000, 10_900, 11_800):
+            await sink.write(batch(range(first, first + 1000)))
+        self.assertEqual(self.numbers(), list(range(12_800)))
+        # The first overlap takes it by surprise, and the second does not.
+        self.assertEqual(self.server.log.count("duplicate key"), errors + 1)
 
     def test_no_word_that_the_server_reserves_is_given_out(self):
         words = self.query(

@@ -16,6 +16,7 @@ from tests.support.processes import scratch
 
 class SqliteTests(sql.SqlSinkTests, TestCase):
     build_sink = staticmethod(sqlite.build_sink)
+    manual = "sqlite"
     stored_nan = "None"
     stored_nul = "\0"
 

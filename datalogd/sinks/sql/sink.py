@@ -11,7 +11,7 @@ from datalogd.sinks.sql import layout
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
 from datalogd.sinks.sql.family import Family, Placement
 from datalogd.sinks.sql.layout import CATALOGUE_LOCK, RECORD_COLUMNS, digest
-from datalogd.sinks.threaded import BlockingSink
+from datalogd.sinks.threaded import BlockingSink, ThreadedSink
 
 MOST_FAMILIES = 100
 """In one transaction. Each takes several of PostgreSQL's few thousand locks."""
@@ -27,16 +27,23 @@ _Fields = tuple[Field, ...]
 _Page = Mapping[_FamilyKey, Mapping[_Fields, Sequence[Batch]]]
 
 
-class SqlSink(BlockingSink):
+class SqlSink(ThreadedSink):
     """Writes to whichever database `connect` opens."""
+
+    batch_size = 5000
+    """Ids are random, so even a small commit rewrites much of their index."""
+
+    def __init__(self, reactor: Any, connect: Callable[[], Database]) -> None:
+        super().__init__(reactor, _BlockingSqlSink(connect))
+
+
+class _BlockingSqlSink(BlockingSink):
+    """Connects when it must, and starts afresh if a user has changed the tables."""
 
     def __init__(self, connect: Callable[[], Database]) -> None:
         self._connect = connect
         self._db: Database | None = None
         self._writer: _Writer | None = None
-
-    def write(self, batch: Batch) -> None:
-        self.write_many([batch])
 
     def write_many(self, batches: Sequence[Batch]) -> None:
         for page in _pages(batches):
