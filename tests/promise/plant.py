@@ -1,0 +1,235 @@
+"""A daemon with stations on every acknowledging protocol, and sinks behind it."""
+
+import socket
+import subprocess
+from functools import partial
+from http.client import HTTPConnection
+
+from tests.promise import stores
+from tests.promise.devices import LdepServer, Meter, Net0Station, SixnetStation
+from tests.promise.ledger import Ledger, differences
+from tests.support.postgres import PASSWORD
+from tests.support.processes import DATALOGD, Daemon, free_port, scratch, wait_until
+
+SINKS = ("csv", "jsonl", "sqlite")
+
+
+class Plant:
+    """The journal goes in `data`, and the sinks' files under `out`."""
+
+    def __init__(
+        self,
+        case,
+        *,
+        seed=0,
+        sinks=SINKS,
+        postgres=None,
+        meter=False,
+        data=None,
+        out=None,
+        prefix=(),
+    ):
+        self.case = case
+        self.directory = scratch(case).resolve()
+        self.data = data or self.directory / "data"
+        self.out = out or self.directory / "out"
+        self.sinks = [*sinks, *(["postgres"] if postgres else [])]
+        self.prefix = prefix
+        self.ledger = ledger = Ledger()
+        self._postgres = postgres
+        self._database = postgres and postgres.new_database()
+        self._web, port = free_port(), free_port()
+        self.stations = [
+            SixnetStation(ledger, seed, "1", port, socket.SOCK_STREAM),
+            SixnetStation(ledger, seed, "2", port, socket.SOCK_DGRAM),
+            LdepServer(ledger, seed, "ridge"),
+            Net0Station(ledger, seed, "0"),
+        ]
+        self.meter = Meter(ledger) if meter else None
+        self.devices = [*self.stations, *filter(None, [self.meter])]
+        self.daemon = self.new_daemon()
+
+    def new_daemon(self, *prefix, environment=None):
+        self.daemon = Daemon(
+            self.case,
+            self._config(),
+            directory=self.directory,
+            prefix=[*self.prefix, *prefix],
+            environment=environment,
+        )
+        return self.daemon
+
+    def switch_on(self):
+        """Start the devices."""
+        for device in self.devices:
+            device.start()
+            self.case.addCleanup(device.end)
+        return self
+
+    def start(self):
+        """Start everything, and wait until records flow."""
+        self.switch_on().daemon.start()
+        self.wait_for_fresh_records()
+        return self
+
+    def wait(self, condition, what):
+        """Wait, unless the daemon dies or a device gets an answer that is wrong."""
+
+        def check():
+            for device in self.devices:
+                if device.error:
+                    raise device.error
+            if self.daemon.process.poll() is not None:
+                raise AssertionError("the daemon has exited")
+            return condition()
+
+        try:
+            return wait_until(check, what)
+        except AssertionError as error:
+            raise AssertionError(f"{error}\n{self.daemon.log}") from None
+
+    def wait_for_fresh_records(self, count=1):
+        """Until each device is done with records that it had never sent before."""
+        goals = {each: getattr(each, "offered", each.done) for each in self.devices}
+        self.wait(
+            lambda: all(each.done >= goal + count for each, goal in goals.items()),
+            "fresh records",
+        )
+
+    def run_out(self):
+        """Let the devices make no more records, and finish with those they have."""
+        for each in self.stations:
+            each.limit = each.offered + 2 * each.most_at_once
+        if self.meter:
+            self.meter.limit = self.meter.done + 2 * self.meter.at_once
+        self.wait_for_the_last_records()
+
+    def wait_for_the_last_records(self):
+        self.wait(
+            lambda: all(each.done >= each.limit for each in self.devices),
+            "the last records",
+        )
+        if self.meter:
+            stored = 'records_stored_total{source="log4"}'
+            self.wait(
+                lambda: self.metric(stored) + self.dropped() >= self.meter.done,
+                "every sample to be stored or counted as dropped",
+            )
+
+    def wait_for_sinks(self):
+        names = [f'sink_backlog_records{{sink="to-{name}"}}' for name in self.sinks]
+        self.wait(
+            lambda: all(self.metric(name, None) == 0 for name in names),
+            "the sinks to catch up",
+        )
+
+    def finish(self):
+        """Bring every record through to the sinks, and stop the daemon."""
+        self.run_out()
+        self.wait_for_sinks()
+        self.daemon.stop()
+
+    def get(self, path):
+        """The status and the text of one of the daemon's pages."""
+        connection = HTTPConnection("127.0.0.1", self._web, timeout=60)
+        try:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+        finally:
+            connection.close()
+
+    def metric(self, name, absent=0):
+        for line in self.get("/metrics")[1].splitlines():
+            if line.startswith(f"datalogd_{name} "):
+                return float(line.split()[-1])
+        return absent
+
+    def dropped(self):
+        return self.metric('dropped_records_total{source="log4"}')
+
+    def command(self, *arguments, stdout=subprocess.PIPE):
+        """Run a verb where the daemon runs."""
+        return subprocess.run(
+            [*self.prefix, *DATALOGD, *arguments, "--data", self.data],
+            stdout=stdout,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            timeout=600,
+        )
+
+    def output(self, *arguments):
+        done = self.command(*arguments)
+        self.case.assertEqual(done.returncode, 0, done.stderr)
+        return done.stdout
+
+    def audit_journal(self):
+        """The journal's rows, which must agree with the ledger."""
+        rows, faults = self.ledger.faults(
+            lambda: stores.json_rows(self.output("export"))
+        )
+        self.case.assertEqual(faults[:3], [], f"{len(faults)} faults in the journal")
+        return rows
+
+    def audit_sinks(self, rows):
+        sources = {row.source for row in rows}
+        readers = {
+            "csv": lambda: stores.csv_rows(self.out / "csv"),
+            "jsonl": lambda: stores.jsonl_rows(self.out / "jsonl"),
+            "sqlite": lambda: stores.sqlite_rows(self.out / "sqlite/db", sources),
+            "postgres": lambda: stores.sql_rows(
+                partial(self._postgres.query, self._database), sources
+            ),
+        }
+        for name in self.sinks:
+            faults = differences(rows, readers[name]())
+            self.case.assertEqual(faults[:3], [], f"{len(faults)} faults in {name}")
+
+    def audit(self):
+        """Check the journal and every sink, and return the journal's rows."""
+        rows = self.audit_journal()
+        self.audit_sinks(rows)
+        self.output("verify")
+        return rows
+
+    def _config(self):
+        sixnet, _, ldep, net0 = (station.port for station in self.stations)
+        text = f"""
+            data = "{self.data}"
+            web = "tcp:{self._web}:interface=127.0.0.1"
+
+            [sources.sixnet]
+            protocol = "sixnet"
+            listen = [
+                "tcp:{sixnet}:interface=127.0.0.1", "udp:{sixnet}:interface=127.0.0.1"
+            ]
+
+            [sources.ldep]
+            protocol = "ldep"
+            connect = "tcp:127.0.0.1:{ldep}"
+
+            [sources.net0]
+            protocol = "net0"
+            listen = "tcp:{net0}:interface=127.0.0.1"
+            messages.0.fields = [
+                {{ name = "serial", type = "long" }}, {{ name = "mark", type = "long" }}
+            ]
+        """
+        if self.meter:
+            text += f"""
+                [sources.log4]
+                protocol = "log4"
+                connect = "tcp:127.0.0.1:{self.meter.port}"
+                timeout = 60
+                silence = 120
+            """
+        for name in self.sinks:
+            text += f'[sinks.to-{name}]\ntype = "{name}"\n'
+            if name == "postgres":
+                url = self._postgres.url(self._database)
+                text += f'url = "{url}"\npassword = "{PASSWORD}"\n'
+            elif name == "sqlite":
+                text += f'path = "{self.out}/sqlite/db"\n'
+            else:
+                text += f'directory = "{self.out}/{name}"\n'
+        return text
