@@ -34,7 +34,8 @@ from datalogd.logs import describe
 from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
 from datalogd.plugins import Plugins
 from datalogd.protocols import RecordFactory, Zones
-from datalogd.sinks.forwarder import Forwarder, Forwarding
+from datalogd.sinks.forwarder import Forwarder
+from datalogd.sinks.forwarding import Forwarding
 
 DRAIN_SECONDS = 2.0
 

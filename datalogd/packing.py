@@ -7,8 +7,8 @@ device's bytes. No object is then made for any record until a sink asks for it.
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
-from hashlib import blake2b
-from itertools import repeat
+from hashlib import blake2s
+from itertools import count, repeat
 from json import dumps
 from typing import NamedTuple
 from uuid import uuid4
@@ -20,7 +20,8 @@ from datalogd.times import EARLIEST, LATEST, SECOND, from_micros, to_micros
 MOST_RECORDS = 1000
 """In one chunk."""
 
-_NUMBER_AND_CLOCK = struct.Struct(">qq")
+_HEAD = struct.Struct(">16sqq").pack
+_ORIGIN = EARLIEST - 1
 
 
 class Chunk(NamedTuple):
@@ -157,24 +158,26 @@ class Identifier:
 
     def __init__(self, stream: Stream) -> None:
         fields = [(field.name, field.type) for field in stream.fields]
-        self._seed = blake2b(dumps([stream.key, fields]).encode(), digest_size=16)
+        self._seed = blake2s(dumps([stream.key, fields]).encode()).digest()
 
     def ids(self, chunk: Chunk, salt: bytes = b"") -> list[str]:
         """The id of each record: a digest of all that makes it a duplicate.
 
         `salt` must set apart any records that are equal without being duplicates.
+        An id begins with the record's clock reading, to some four minutes, so that
+        a database's index of ids grows at one end and is not rewritten all over.
         """
-        seed = self._seed.copy()
-        seed.update(b"%d:%b" % (len(salt), salt))
-        clocks = chunk.clocks if chunk.utc_offset is not None else repeat(EARLIEST - 1)
-        result = []
-        for number, (clock, row) in enumerate(
-            zip(clocks, chunk.rows, strict=False), chunk.number or 0
-        ):
-            digest = seed.copy()
-            digest.update(_NUMBER_AND_CLOCK.pack(number, clock) + row)
-            result.append(digest.hexdigest())
-        return result
+        seed = blake2s(self._seed + salt).digest() if salt else self._seed
+        clocks: Iterable[int] = chunk.clocks
+        if chunk.utc_offset is None and chunk.number is not None:
+            clocks = repeat(_ORIGIN)  # Collectors differ on the time received.
+        return [
+            (
+                (clock - _ORIGIN >> 28).to_bytes(4)
+                + blake2s(_HEAD(seed, number, clock) + row).digest()[:12]
+            ).hex()
+            for number, clock, row in zip(count(chunk.number or 0), clocks, chunk.rows)
+        ]
 
 
 def with_ids(batch: Batch, now: datetime) -> Batch:

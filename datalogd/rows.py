@@ -5,12 +5,12 @@ them, so neither may change.
 """
 
 import json
-import math
 import struct
 from array import array
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from itertools import chain, groupby
+from itertools import compress, count, groupby, product, repeat
+from operator import add, ne
 from typing import Any, Protocol
 
 from datalogd.records import Field, FieldType, Value
@@ -19,7 +19,11 @@ from datalogd.times import EARLIEST, LATEST, from_micros, to_micros
 Values = tuple[Value, ...]
 
 _SMALLEST_NORMAL_SINGLE = 2.0**-126
-_BITS = [tuple(bool(byte >> bit & 1) for byte in range(256)) for bit in range(8)]
+# For each count of booleans in a byte: what each value of the byte stands for.
+_BITS = [
+    [bits[::-1] for bits in product((False, True), repeat=size)] * 2 ** (8 - size)
+    for size in range(9)
+]
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
@@ -31,8 +35,8 @@ class RowFormat(Protocol):
     separator: bytes
     """What stands between rows that are stored together."""
 
-    def split(self, data: bytes, count: int) -> list[bytes]:
-        """Take apart `count` rows that were joined with the separator."""
+    def split(self, data: bytes, rows: int) -> list[bytes]:
+        """Take apart that many rows that were joined with the separator."""
 
     def decode(self, rows: Sequence[bytes]) -> list[Values]:
         """The values in each row."""
@@ -62,22 +66,25 @@ class BinaryRows:
         )
         self.size = self._struct.size
 
-    def split(self, data: bytes, count: int) -> list[bytes]:
+    def split(self, data: bytes, rows: int) -> list[bytes]:
         size = self.size
-        return [data[index * size : (index + 1) * size] for index in range(count)]
+        if not size:
+            return [b""] * rows
+        return [data[start : start + size] for start in range(0, rows * size, size)]
 
     def decode(self, rows: Sequence[bytes]) -> list[Values]:
         if not self.size or not rows:
             return [()] * len(rows)
-        raw = list(zip(*map(self._struct.unpack, rows), strict=True))
+        raw = list(zip(*self._struct.iter_unpack(b"".join(rows)), strict=True))
         columns: list[Iterable[Value]] = [
             shortest_singles(column) if code == "f" else column
             for code, column in zip(self._numbers, raw, strict=False)
         ]
-        for index in range(self._booleans):
-            packed = raw[len(self._numbers) + index // 8]
-            columns.append(map(_BITS[index % 8].__getitem__, packed))
-        return list(zip(*columns, strict=True))
+        values: Iterable[Values] = zip(*columns, strict=True) if columns else repeat(())
+        for index, packed in enumerate(raw[len(columns) :]):
+            bits = _BITS[min(self._booleans - 8 * index, 8)]
+            values = map(add, values, map(bits.__getitem__, packed))
+        return list(values)
 
 
 class JsonRows:
@@ -107,7 +114,7 @@ class JsonRows:
             values = tuple(map(_storable, self._fields, values))
         return _to_json(values).encode("ascii")
 
-    def split(self, data: bytes, count: int) -> list[bytes]:
+    def split(self, data: bytes, rows: int) -> list[bytes]:
         return data.split(self.separator)
 
     def decode(self, rows: Sequence[bytes]) -> list[Values]:
@@ -140,21 +147,17 @@ def shortest_singles(values: Sequence[float]) -> list[float]:
 
     So a device's 0.1 is 0.1 everywhere, and never 0.10000000149011612.
     """
-    result = list(values)
-    pending: Sequence[int] = range(len(values))
     # Six digits cover every shorter form too, except where precision runs out.
-    tiny = any(0 < abs(value) < _SMALLEST_NORMAL_SINGLE for value in values)
-    for digits in chain(range(1, 6) if tiny else (), range(6, 10)):
-        exact = [values[index] for index in pending]
-        rounded = list(map(float, (f"%.{digits}g " * len(exact) % (*exact,)).split()))
-        wrong = []
-        for index, short, single, value in zip(
-            pending, rounded, array("f", rounded), exact, strict=True
-        ):
-            if single == value:
-                result[index] = short
-            elif not math.isnan(value):
-                wrong.append(index)
-        if not (pending := wrong):
-            break
-    return result
+    smallest = min(map(abs, filter(None, values)), default=1)
+    return _shortest(values, 6 if smallest >= _SMALLEST_NORMAL_SINGLE else 1)
+
+
+def _shortest(values: Sequence[float], digits: int) -> list[float]:
+    rounded = list(map(float, (f"%.{digits}g " * len(values) % (*values,)).split()))
+    singles = array("f", rounded)
+    if digits < 9 and singles.tobytes() != array("f", values).tobytes():
+        wrong = list(compress(count(), map(ne, singles, values)))
+        longer = _shortest([values[index] for index in wrong], digits + 1)
+        for index, value in zip(wrong, longer, strict=True):
+            rounded[index] = value
+    return rounded

@@ -1,6 +1,10 @@
 """Times as whole microseconds, and as text."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from itertools import accumulate
+from operator import add, sub
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 NAIVE_EPOCH = EPOCH.replace(tzinfo=None)
@@ -22,6 +26,17 @@ def to_micros(time: datetime) -> int:
 def from_micros(micros: int) -> datetime:
     """The UTC time that many microseconds after 1970 began."""
     return EPOCH + MICROSECOND * micros
+
+
+def many_from_micros(many: Sequence[int]) -> list[datetime]:
+    """`from_micros` for one or more. It is quick where the steps between repeat."""
+    steps = map(_step, map(sub, many[1:], many))
+    return list(accumulate(steps, add, initial=from_micros(many[0])))
+
+
+@lru_cache(maxsize=256)
+def _step(micros: int) -> timedelta:
+    return MICROSECOND * micros
 
 
 def format_time(time: datetime) -> str:

@@ -16,7 +16,7 @@ FORMAT = 1
 FILE_NAME = "journal.sqlite3"
 
 _LOCK_NAME = "lock"
-_APPLICATION_ID = int.from_bytes(b"dlgd")
+APPLICATION_ID = int.from_bytes(b"dlgd")
 _OLDEST_SQLITE = (3, 33)
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _WAL_BYTES_KEPT = 16 * 2**20
@@ -68,7 +68,7 @@ def create_if_absent(directory: Path) -> None:
             PRAGMA synchronous = FULL;
             PRAGMA auto_vacuum = INCREMENTAL;
             BEGIN;
-            PRAGMA application_id = {_APPLICATION_ID};
+            PRAGMA application_id = {APPLICATION_ID};
             PRAGMA user_version = {FORMAT};
             {schema}
             INSERT INTO meta (journal_id) VALUES ('{uuid4().hex}');
@@ -212,7 +212,7 @@ def _checked(path: Path, mode: str) -> sqlite3.Connection:
 
 
 def _check_format(db: sqlite3.Connection, path: Path) -> None:
-    if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+    if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise damaged(path, "it is not a datalogd journal")
     (version,) = db.execute("PRAGMA user_version").fetchone()
     if version > FORMAT:

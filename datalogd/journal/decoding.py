@@ -2,7 +2,8 @@
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import count, groupby, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,13 +15,16 @@ from datalogd.journal.duplicates import REPEAT_WINDOW
 from datalogd.packing import Chunk, Identifier
 from datalogd.records import Batch, Record, Stream
 from datalogd.rows import Values
-from datalogd.times import SECOND, from_micros
+from datalogd.times import SECOND, from_micros, many_from_micros
 
 COLUMNS = (
     "position, stream, layout, count, number, received, utc_offset, is_repeat, "
     "checksum, data"
 )
 """What `Decoder.chunk` needs from the table ``chunks``."""
+
+
+_record: Callable[[Any], Record] = partial(tuple.__new__, Record)  # Twice as quick.
 
 
 class Shape(NamedTuple):
@@ -97,17 +101,16 @@ def to_batches(chunks: Sequence[StoredChunk]) -> list[Batch]:
     for shape, run in groupby(chunks, key=lambda stored: stored.shape):
         records: list[Record] = []
         for stored in run:
-            records += _records(stored, values[shape.layout])
+            records += map(_record, _attributes(stored, values[shape.layout]))
         batches.append(Batch(shape.stream, records))
     return batches
 
 
-def _records(stored: StoredChunk, values: Iterator[Values]) -> Iterable[Record]:
+def _attributes(stored: StoredChunk, values: Iterator[Values]) -> Iterable[object]:
     position, shape, chunk, salt = stored
-    times = list(map(from_micros, chunk.times()))
+    times = many_from_micros(chunk.times())
     clockless = chunk.utc_offset is None
-    return map(
-        Record,
+    return zip(
         chunk.numbers(),
         times,
         values,

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from hashlib import blake2b
@@ -53,14 +53,8 @@ def store_reject(
     kind. One that was acknowledged, or that a sink refused, is never removed.
     """
     precious = reject.acknowledged or reject.sink is not None
-    origin = (
-        reject.source,
-        reject.station,
-        reject.table,
-        reject.sink,
-        reject.acknowledged,
-    )
-    digest = blake2b(json.dumps(origin).encode() + reject.data, digest_size=16).digest()
+    origin = (reject.source, reject.station, reject.table, reject.sink)
+    digest = reject_digest(origin, reject.acknowledged, reject.data)
     if db.execute("SELECT 1 FROM rejects WHERE digest = ?", (digest,)).fetchone():
         return
     while True:
@@ -82,8 +76,14 @@ def store_reject(
     reason = reject.reason[:2000].encode(errors="backslashreplace").decode()
     db.execute(
         "INSERT INTO rejects VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (digest, precious, now, *origin, reason, reject.data),
+        (digest, precious, now, *origin, reject.acknowledged, reason, reject.data),
     )
+
+
+def reject_digest(origin: Sequence[object], acknowledged: bool, data: bytes) -> bytes:
+    """What makes two rejects the same. `origin` is source, station, table and sink."""
+    text = json.dumps([*origin, acknowledged], default=repr)
+    return blake2b(text.encode() + data, digest_size=16).digest()
 
 
 def read_rejects(

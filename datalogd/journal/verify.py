@@ -1,14 +1,13 @@
 """Checking a journal for damage, without changing it."""
 
-import json
 import sqlite3
 import struct
 from collections.abc import Callable, Generator, Iterator
-from hashlib import blake2b
 
 from datalogd.journal.decoding import COLUMNS
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
+from datalogd.journal.rejects import reject_digest
 from datalogd.journal.tail import END
 
 Report = Callable[[int, str], None]
@@ -149,8 +148,7 @@ def _check_rejects(reader: JournalReader, _: Report) -> Iterator[str]:
         "SELECT id, digest, CAST(data AS BLOB), source, station, table_name, sink, "
         "acknowledged FROM rejects"
     ):
-        text = json.dumps([*origin, bool(acknowledged)], default=repr)
-        if blake2b(text.encode() + data, digest_size=16).digest() != digest:
+        if reject_digest(origin, bool(acknowledged), data) != digest:
             yield f"reject {id} has changed"
 
 

@@ -1,6 +1,7 @@
 """What listening and connecting links share: watching over open connections."""
 
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 from twisted.application.service import Service
@@ -147,7 +148,7 @@ class Link(Service):
             self._all_closed.fire()
 
     async def _close_connections(self) -> None:
-        for close in (Connection.close, Connection.abort):
+        for close in (methodcaller("close"), methodcaller("abort")):
             for connection in list(self._connections):
                 close(connection)
             if self._connections:

@@ -1,9 +1,7 @@
 """Taking records from the journal to one sink."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from twisted.application.service import IService, Service
 from twisted.internet.defer import (
@@ -16,15 +14,14 @@ from twisted.python.failure import Failure
 
 from datalogd.awaiting import as_deferred, attempt, sleep, wait_for
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
-from datalogd.journal import Journal, JournalReader, Selection
-from datalogd.journal.cursors import Cursor, add_cursor, advance, read_cursors
-from datalogd.journal.decoding import to_batches
-from datalogd.journal.reader import PAGE_RECORDS
+from datalogd.journal import Journal
+from datalogd.journal.cursors import add_cursor, advance
 from datalogd.logs import ThinnedLog, describe
-from datalogd.options import ConfigError, Options, Secret
+from datalogd.options import ConfigError, Secret
 from datalogd.records import Batch, Reject
+from datalogd.sinks.backlog import Backlog, Page
+from datalogd.sinks.forwarding import Forwarding, SinkStatus
 from datalogd.text.jsonl import json_lines
-from datalogd.times import from_micros
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 10.0
@@ -35,51 +32,6 @@ POLL_SECONDS = 1.0
 FINISH_SECONDS = 4.0
 """How long a write under way may take to finish when we stop."""
 CLOSE_SECONDS = 1.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Forwarding:
-    """The settings that every sink has."""
-
-    selection: Selection = Selection()  # noqa: RUF009 (it is immutable)
-    start_at_end: bool = False
-    batch_size: int | None = None
-    """By default the sink's attribute of this name, or 2000."""
-    timeout: float | None = None
-    """By default the sink's attribute ``write_timeout``, or 60."""
-
-    @classmethod
-    def from_config(cls, table: Options) -> "Forwarding":
-        """Read a sink's table."""
-        return cls(
-            selection=Selection(
-                sources=table.strings("sources", None),
-                stations=table.strings("stations", None),
-                tables=table.strings("tables", None),
-            ),
-            start_at_end=table.choice("start", ("oldest", "now"), None) == "now",
-            batch_size=table.integer("batch_size", None, low=1, high=100_000),
-            timeout=table.duration("timeout", None),
-        )
-
-
-@dataclass
-class SinkStatus:
-    """How a sink has been doing since the daemon started."""
-
-    delivered: int = 0
-    refused: int = 0
-    failures: int = 0
-    failing: bool = False
-    last_error: str | None = None
-    last_error_at: float | None = None
-    last_delivered_at: float | None = None
-
-
-class _Page(NamedTuple):
-    cursor: Cursor
-    batches: list[Batch]
-    next_position: int
 
 
 class Forwarder(Service):
@@ -111,6 +63,7 @@ class Forwarder(Service):
         self._largest = forwarding.batch_size or int(getattr(sink, "batch_size", 2000))
         self._size = self._largest
         self._timeout = forwarding.timeout or float(getattr(sink, "write_timeout", 60))
+        self._backlog = Backlog(journal, name, forwarding.selection, self._largest)
         self._service = IService(sink, None)
         self._sink_started = False
         self._delay = FIRST_RETRY_SECONDS
@@ -173,51 +126,33 @@ class Forwarder(Service):
 
     async def _forward_page(self) -> None:
         end = self._journal.end
-        page = await self._journal.read(self._read_page, end)
-        if page.next_position > page.cursor.position:
+        page = await self._backlog.next_page()
+        if page.stop > page.cursor.position:
             await self._deliver(page)
         elif self._journal.end == end:
             self._recovered()
             grown = self._journal.grown.wait()
             await self._rest(grown.addTimeout(POLL_SECONDS, self._reactor))
-        if page.next_position >= end:
+        if page.stop >= end:
             await self._rest(sleep(self._reactor, GATHER_SECONDS))
 
-    def _read_page(self, reader: JournalReader, end: int) -> _Page:
-        """In the reading thread."""
-        cursor = read_cursors(reader.db).get(self.name)
-        if cursor is None:
-            raise LookupError("its cursor was removed; restart to begin it afresh")
-        if cursor.position >= end:
-            return _Page(cursor, [], cursor.position)
-        start = max(cursor.position, reader.positions().start)
-        records = max(self._largest, PAGE_RECORDS)
-        chunks, stop = reader.page(self.forwarding.selection, start, end, records)
-        batches = to_batches(chunks)
-        if chunks and chunks[0].position < max(start, cursor.replay_until):
-            batches = list(_still_owed(batches, cursor))
-        return _Page(cursor, batches, stop)
-
-    async def _deliver(self, page: _Page) -> None:
-        """Deliver a page, or as much as can be before a stop or a replay."""
-        waiting = deque(page.batches)
+    async def _deliver(self, page: Page) -> None:
+        """Deliver a page, or as much of it as can be before a stop."""
+        self._backlog.read_ahead(page)
         saved, saved_at = page.cursor.position, self._reactor.seconds()
-        current = True
-        while current:
-            failed = False
-            if waiting and self.running:
-                failed = not await self._deliver_some(waiting)
-            position = _first_position(waiting[0]) if waiting else page.next_position
-            current = bool(waiting and self.running)
+        more = True
+        while more:
+            failed = bool(page and self.running) and not await self._deliver_some(page)
+            more = bool(page and self.running)
             due = not 0 <= self._reactor.seconds() - saved_at < POLL_SECONDS
-            if position > saved and (due or failed or not current):
-                await self._persist(advance, page.cursor, position)
-                saved, saved_at = position, self._reactor.seconds()
+            if page.position > saved and (due or failed or not more):
+                await self._persist(advance, page.cursor, page.position)
+                saved, saved_at = page.position, self._reactor.seconds()
 
-    async def _deliver_some(self, waiting: deque[Batch]) -> bool:
-        """Make one write, and leave in `waiting` whatever is still owed."""
+    async def _deliver_some(self, page: Page) -> bool:
+        """Make one write, and leave in the page whatever is still owed."""
         bulk = IBulkSink(self.sink, None)
-        batches = _take(waiting, self._size, several=bulk is not None)
+        batches = page.take(self._size, several=bulk is not None)
         count = sum(len(batch.records) for batch in batches)
         try:
             try:
@@ -229,14 +164,14 @@ class Forwarder(Service):
             except RecordsRefused as refusal:
                 if count > 1:
                     self._size = count // 2
-                    waiting.extendleft(reversed(batches))
+                    page.put_back(batches)
                 else:
                     await self._keep_reject(batches[0], refusal)
                 return True
         except Exception as error:
             if isinstance(error, TimeoutError):
                 self._size = max(count // 2, 1)  # It may only be slow.
-            waiting.extendleft(reversed(batches))
+            page.put_back(batches)
             await self._back_off(error)
             return False
         self._size = min(2 * self._size, self._largest)
@@ -333,36 +268,3 @@ def _timed_out(result: Any, seconds: float) -> Any:
     if isinstance(result, Failure) and result.check(CancelledError):
         raise TimeoutError(f"no answer within {seconds:g} s")
     return result
-
-
-def _first_position(batch: Batch) -> int:
-    return batch.records[0].position or 0
-
-
-def _take(waiting: deque[Batch], size: int, *, several: bool) -> Sequence[Batch]:
-    """Remove up to `size` records from the front."""
-    taken: list[Batch] = []
-    while waiting and size and (several or not taken):
-        batch = waiting.popleft()
-        if len(batch.records) > size:
-            waiting.appendleft(Batch(batch.stream, batch.records[size:]))
-            batch = Batch(batch.stream, batch.records[:size])
-        taken.append(batch)
-        size -= len(batch.records)
-    return taken
-
-
-def _still_owed(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
-    """Leave out what is before the cursor, or before the time of a replay."""
-    since = None if cursor.replay_since is None else from_micros(cursor.replay_since)
-    for batch in batches:
-        records = [
-            record
-            for record in batch.records
-            if (position := record.position or 0) >= cursor.position
-            and (
-                since is None or position >= cursor.replay_until or record.time >= since
-            )
-        ]
-        if records:
-            yield Batch(batch.stream, records)

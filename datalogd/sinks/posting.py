@@ -105,7 +105,7 @@ def _cause(error: BaseException) -> BaseException:
 class _QuietPool(HTTPConnectionPool):
     """Does not log two lines for each attempt to connect."""
 
-    def getConnection(self, key: object, endpoint: Any) -> Any:  # noqa: N802
+    def getConnection(self, key: object, endpoint: Any) -> Any:
         return super().getConnection(key, _QuietEndpoint(endpoint))
 
 
@@ -139,7 +139,7 @@ class _Policy:
             }
         self._creator = optionsForClientTLS(host, **options)
 
-    def creatorForNetloc(self, hostname: bytes, port: int) -> Any:  # noqa: N802
+    def creatorForNetloc(self, hostname: bytes, port: int) -> Any:
         return self._creator
 
 

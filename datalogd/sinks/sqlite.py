@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from datalogd.disk import make_directory, sync_directory
-from datalogd.journal.database import FILE_NAME, transaction
+from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
@@ -19,7 +19,6 @@ from datalogd.sinks.sql.sink import SqlSink
 
 LOCK_SECONDS = 5.0
 
-_JOURNAL_ID = int.from_bytes(b"dlgd")
 _NOT_THE_JOURNAL = "that file belongs to a journal; give the sink a file of its own"
 _SETTINGS = (
     "journal_mode = WAL",  # So that readers never hold us up.
@@ -62,7 +61,7 @@ class SqliteDatabase(Database):
         with self._naming_the_file():
             self._db = sqlite3.connect(real, LOCK_SECONDS, isolation_level=None)
             try:
-                if self.execute("PRAGMA application_id") == [(_JOURNAL_ID,)]:
+                if self.execute("PRAGMA application_id") == [(APPLICATION_ID,)]:
                     raise ConfigError(f"{path}: {_NOT_THE_JOURNAL}")
                 for setting in _SETTINGS:
                     self._db.execute(f"PRAGMA {setting}")

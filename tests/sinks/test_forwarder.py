@@ -8,7 +8,8 @@ from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.journal import Selection
 from datalogd.journal.cursors import read_cursors
 from datalogd.options import ConfigError, Secret
-from datalogd.sinks.forwarder import Forwarder, Forwarding
+from datalogd.sinks.forwarder import Forwarder
+from datalogd.sinks.forwarding import Forwarding
 from tests.support.fakes import MemorySink, capture_log
 from tests.support.journals import JournalCase, batch
 from tests.support.processes import datalogd
@@ -255,6 +256,17 @@ class ReplayTests(ForwarderCase):
         sink.release()
         self.elapse(2)
         self.assertEqual(numbers(sink), [0, 1, 2, 0, 1, 2])
+
+    def test_a_page_that_was_read_ahead_does_not_undo_a_replay(self):
+        self.write(batch(range(7000)))
+        sink = MemorySink()
+        sink.hold = True
+        self.forward(sink)
+        self.replay("out", "--all")
+        sink.hold = False
+        sink.release()
+        self.elapse(2)
+        self.assertEqual(numbers(sink), [*range(2000), *range(7000)])
 
     def test_a_replay_never_skips_what_is_still_owed(self):
         self.write(batch([0, 1]))

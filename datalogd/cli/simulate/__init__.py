@@ -19,8 +19,5 @@ def configure(parser: ArgumentParser) -> None:
     """Add a sub-command for each device."""
     devices = parser.add_subparsers(metavar="PROTOCOL", required=True)
     for name, summary in _DEVICES.items():
-        try:
-            module = import_module(f"{__name__}.{name}")
-        except Exception:  # TEMPORARY, until all four exist.
-            continue
+        module = import_module(f"{__name__}.{name}")
         module.configure(add_verb(devices, name, summary, module.EXAMPLE))

@@ -31,7 +31,7 @@ class SqlSink(ThreadedSink):
     """Writes to whichever database `connect` opens."""
 
     batch_size = 5000
-    """Ids are random, so even a small commit rewrites much of their index."""
+    """Even a small commit rewrites a page of an index for each station in it."""
 
     def __init__(self, reactor: Any, connect: Callable[[], Database]) -> None:
         super().__init__(reactor, _BlockingSqlSink(connect))

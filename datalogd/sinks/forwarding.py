@@ -1,0 +1,45 @@
+"""What every sink has in common: its settings, and its status."""
+
+from dataclasses import dataclass
+
+from datalogd.journal import Selection
+from datalogd.options import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forwarding:
+    """The settings that every sink has."""
+
+    selection: Selection = Selection()  # noqa: RUF009 (it is immutable)
+    start_at_end: bool = False
+    batch_size: int | None = None
+    """By default the sink's attribute of this name, or 2000."""
+    timeout: float | None = None
+    """By default the sink's attribute ``write_timeout``, or 60."""
+
+    @classmethod
+    def from_config(cls, table: Options) -> "Forwarding":
+        """Read a sink's table."""
+        return cls(
+            selection=Selection(
+                sources=table.strings("sources", None),
+                stations=table.strings("stations", None),
+                tables=table.strings("tables", None),
+            ),
+            start_at_end=table.choice("start", ("oldest", "now"), None) == "now",
+            batch_size=table.integer("batch_size", None, low=1, high=100_000),
+            timeout=table.duration("timeout", None),
+        )
+
+
+@dataclass
+class SinkStatus:
+    """How a sink has been doing since the daemon started."""
+
+    delivered: int = 0
+    refused: int = 0
+    failures: int = 0
+    failing: bool = False
+    last_error: str | None = None
+    last_error_at: float | None = None
+    last_delivered_at: float | None = None
