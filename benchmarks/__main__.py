@@ -1,0 +1,38 @@
+"""Run the benchmarks, and print medians, spread and ratios."""
+
+import os
+import platform
+import sqlite3
+from argparse import ArgumentParser
+
+from benchmarks import draining, fleet, growth, idle, intake, meters
+from benchmarks.harness import Plan
+from datalogd.process import raise_descriptor_limit
+
+BENCHMARKS = {
+    "sixnet": intake.sixnet,
+    "ldep": intake.ldep,
+    "slow-sync": intake.slow_sync,
+    "fleet": fleet.run,
+    "meters": meters.run,
+    "growth": growth.run,
+    "drain": draining.run,
+    "idle": idle.run,
+}
+
+parser = ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+parser.add_argument("--rounds", type=int, default=5, help="(default: 5)")
+parser.add_argument("--quick", action="store_true", help="only see that they run")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {min(unknown)!r}")
+
+raise_descriptor_limit()
+print(
+    f"{os.cpu_count()} cores, Python {platform.python_version()}, "
+    f"SQLite {sqlite3.sqlite_version}; each figure is: median (least to most)"
+)
+for name in arguments.names or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name](Plan(1 if arguments.quick else arguments.rounds, arguments.quick))

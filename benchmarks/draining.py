@@ -1,0 +1,94 @@
+"""Getting records out of the journal, against plain scripts."""
+
+import gc
+import shutil
+import subprocess
+import time
+
+from benchmarks import plain
+from benchmarks.harness import Figures, Scope, collector, start_timed
+from benchmarks.journals import fill
+from datalogd.journal import JournalReader
+from datalogd.journal.cursors import read_cursors
+from tests.support.postgres import PASSWORD, Postgres
+from tests.support.processes import DATALOGD, scratch
+
+
+def run(plan):
+    """a backlog of 400,000 records from 100 interleaved stations, in records/s"""
+    count, figures = plan.size(400_000, 3000), Figures()
+    with Scope() as outer:
+        journal = scratch(outer) / "journal"
+        fill(journal, count)
+        names, rows = _rows(journal)
+        gc.freeze()  # Or the plain scripts would pay for keeping their rows in memory.
+        postgres = Postgres.private(outer)
+
+        def compare(name, seconds, script, destination):
+            figures.add(name, count / seconds)
+            began = time.perf_counter()
+            script(destination, names, rows)
+            figures.add(f"{name}, plain", count / (time.perf_counter() - began))
+            figures.ratio(f"{name} / plain", name, f"{name}, plain")
+
+        for _ in range(plan.rounds):
+            with Scope() as scope:
+                out, database = scratch(scope), postgres.new_database()
+                seconds = _drain(journal, 'type = "csv"\ndirectory = "csv"')
+                compare("csv", seconds, plain.csv_files, out)
+                seconds = _drain(journal, 'type = "sqlite"\npath = "out.sqlite3"')
+                compare("sqlite", seconds, plain.sqlite_table, out / "plain.sqlite3")
+                url = f'url = "{postgres.url(database)}"\npassword = "{PASSWORD}"'
+                seconds = _drain(journal, f'type = "postgres"\n{url}')
+                with postgres.connect(database) as db:
+                    compare("postgres", seconds, plain.postgres_table, db)
+                for kind, script in [
+                    ("csv", plain.one_csv),
+                    ("jsonl", plain.one_jsonl),
+                ]:
+                    seconds = _export(journal, kind, out / "exported")
+                    compare(f"export {kind}", seconds, script, out / "plain")
+    figures.print()
+
+
+def _rows(journal):
+    with JournalReader(journal) as reader:
+        return reader.field_names(), [
+            (
+                each.time,
+                *batch.stream.key,
+                each.number,
+                each.received,
+                each.id,
+                *each.values,
+            )
+            for batch in reader.batches()
+            for each in batch.records
+        ]
+
+
+def _drain(journal, sink):
+    """The seconds from a daemon's being ready to its cursor's reaching the end."""
+    with Scope() as scope:
+        daemon, _ = collector(scope, more=f"[sinks.out]\n{sink}")
+        shutil.copytree(journal, daemon.data)
+        start_timed(daemon)
+        began = time.perf_counter()
+        with JournalReader(daemon.data) as reader:
+            end = reader.positions().stop
+            while not any(c.position == end for c in read_cursors(reader.db).values()):
+                if time.perf_counter() - began > 300:
+                    raise RuntimeError(f"the sink is stuck:\n{daemon.log}")
+                time.sleep(0.02)
+            if any(reader.rejects()):
+                raise RuntimeError(f"the sink refused records:\n{daemon.log}")
+        return time.perf_counter() - began
+
+
+def _export(journal, kind, path):
+    """The seconds that the whole command takes, its start included."""
+    began = time.perf_counter()
+    with path.open("wb") as file:
+        command = [*DATALOGD, "export", "--data", journal, "--format", kind]
+        subprocess.run(command, stdout=file, check=True)
+    return time.perf_counter() - began

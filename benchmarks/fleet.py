@@ -1,0 +1,55 @@
+"""Many stations that stay connected."""
+
+import select
+import time
+
+from benchmarks import load
+from benchmarks.harness import Figures, Scope, collector, cpu_seconds, megabytes
+from benchmarks.intake import check_stored
+
+
+def run(plan):
+    """10,000 connected stations, each reporting every 10 s, from an empty journal"""
+    stations, period = plan.size((10_000, 10), (200, 0.3))
+    reports, figures = 3, Figures()
+    for _ in range(min(plan.rounds, 3)):
+        with Scope() as scope:
+            daemon, port = collector(scope)
+            daemon.start()
+            links = [load.connect(scope, port) for _ in range(stations)]
+            used = cpu_seconds(daemon.process)
+            waits = sorted(_report(links, reports, period / stations))
+            used = cpu_seconds(daemon.process) - used
+            check_stored(daemon, stations * reports * load.RECORDS)
+            figures.add("median acknowledgement, ms", 1000 * waits[len(waits) // 2])
+            figures.add("99th percentile, ms", 1000 * waits[len(waits) * 99 // 100])
+            figures.add("longest, ms", 1000 * waits[-1])
+            figures.add("peak memory, MB", megabytes(daemon.process))
+            figures.add("cores", used / (reports * period))
+    figures.print()
+
+
+def _report(links, reports, step):
+    """Each wait counts from when its report was due, however late it was sent."""
+    total, sent, waits, due = len(links) * reports, 0, [], {}
+    with select.epoll() as poller:
+        by_descriptor = {link.fileno(): link for link in links}
+        for link in links:
+            poller.register(link, select.EPOLLIN)
+        began = time.perf_counter()
+        while len(waits) < total:
+            while sent < total and began + sent * step <= time.perf_counter():
+                index, station = divmod(sent, len(links))
+                if links[station].fileno() in due:
+                    break
+                links[station].sendall(load.sixnet_message(station, index))
+                due[links[station].fileno()] = began + sent * step
+                sent += 1
+            for descriptor, _ in poller.poll(0.001):
+                load.sixnet_reply(by_descriptor[descriptor].recv(4096))
+                waits.append(time.perf_counter() - due.pop(descriptor))
+            if time.perf_counter() - began > total * step + 60:
+                raise RuntimeError(
+                    f"{total - len(waits)} reports were not acknowledged"
+                )
+    return waits

@@ -1,0 +1,93 @@
+"""What the benchmarks share: processes to measure, and a way to report."""
+
+import os
+import statistics
+import time
+import unittest
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.support.processes import Daemon, free_port
+
+
+class Plan(NamedTuple):
+    rounds: int
+    quick: bool
+
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+
+class Scope(ExitStack, unittest.TestCase):
+    """Stands in for a test case, so that the tests' helpers clean up after us."""
+
+    addCleanup = ExitStack.callback  # noqa: N815
+
+
+class Figures:
+    """Measurements by name, one from each round."""
+
+    def __init__(self):
+        self._samples = defaultdict(list)
+
+    def add(self, name, value):
+        self._samples[name].append(value)
+
+    def ratio(self, name, numerator, denominator):
+        """Round by round, so that a drift of the machine affects both alike."""
+        pairs = zip(self._samples[numerator], self._samples[denominator], strict=True)
+        self._samples[name] = [above / below for above, below in pairs]
+
+    def print(self):
+        width = max(map(len, self._samples))
+        for name, samples in self._samples.items():
+            middle = statistics.median(samples)
+            form = ",.0f" if middle >= 100 or middle == int(middle) else ".3g"
+            spread = f"{min(samples):{form}} to {max(samples):{form}}"
+            print(f"  {name:{width}}  {middle:>9{form}}  ({spread})", flush=True)
+
+
+def collector(scope, protocol="sixnet", more="", **options):
+    """A daemon as it is by default, with its page, and the port that it listens on."""
+    port = free_port()
+    config = f"""
+        web = "tcp:{free_port()}:interface=127.0.0.1"
+        [sources.field]
+        protocol = "{protocol}"
+        listen = "tcp:{port}:interface=127.0.0.1"
+        {more}
+    """
+    return Daemon(scope, config, **options), port
+
+
+def start_timed(daemon):
+    """Start a daemon. Returns the seconds until it was ready."""
+    began = time.perf_counter()
+    daemon.launch()
+    while "storing records in" not in daemon.log:
+        if daemon.process.poll() is not None:
+            raise RuntimeError(daemon.log)
+        time.sleep(0.005)
+    return time.perf_counter() - began
+
+
+def megabytes(process, kind="VmHWM"):
+    """By default, the most memory that a process has had resident."""
+    return _number(process, "status", kind) * 1024 / 1e6
+
+
+def bytes_written(process):
+    """What a process has caused to be written to disk."""
+    return _number(process, "io", "write_bytes")
+
+
+def cpu_seconds(process):
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _number(process, file, name):
+    lines = Path(f"/proc/{process.pid}/{file}").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(f"{name}:"))
