@@ -4,7 +4,7 @@ import copy
 import difflib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from os.path import expanduser
 from pathlib import Path
@@ -137,6 +137,8 @@ def _build_source(
         _check_common_keys(table, _SOURCE_KEYS)
     if "silence" not in table:
         silence = getattr(factory, "silence", RecordFactory.silence)
+    if "max_connections" not in table and (most := getattr(factory, "most_links", 0)):
+        access = replace(access, max_connections=most)
     source = Source(reactor, name, str(table.get("protocol")), factory)
     for key, description in [
         *(("listen", each) for each in listen),

@@ -29,6 +29,10 @@ class RecordsRefused(Exception):
     """
 
 
+class NoRoomForStream(Exception):
+    """A stream is past a limit, which trying again will not change. Others are not."""
+
+
 class IRecordSink(Interface):
     """Somewhere that records are safe.
 

@@ -145,7 +145,7 @@ class Labeller:
         stream, scales = self._plans.get(batch.stream) or self._plan(batch.stream)
         if isinstance(batch, PackedBatch) and not scales:
             return PackedBatch(
-                stream, batch.row_format, batch.chunks, batch.clock_offset
+                stream, batch.row_format, batch.chunks, batch.clock_offset, batch.peer
             )
         records = []
         for record in batch.records:
@@ -153,7 +153,7 @@ class Labeller:
             for index, scale in scales.items():
                 values[index] = scale.apply(values[index])
             records.append(record._replace(values=tuple(values)))
-        return Batch(stream, records, clock_offset=batch.clock_offset)
+        return Batch(stream, records, clock_offset=batch.clock_offset, peer=batch.peer)
 
     def _plan(self, sent: Stream) -> tuple[Stream, dict[int, Scale]]:
         table = self._labels[sent.station].tables.get(sent.table, TableLabel())

@@ -70,10 +70,12 @@ class PackedBatch(Batch):
         row_format: RowFormat,
         chunks: Sequence[Chunk],
         clock_offset: float | None = None,
+        peer: str | None = None,
     ) -> None:
         self._stream = stream
         self._records = ()
         self._clock_offset = clock_offset
+        self._peer = peer
         self.row_format = row_format
         self.chunks = chunks
 
@@ -106,7 +108,7 @@ def pack(batch: Batch) -> PackedBatch:
         [rows.encode(record.values) for record in records],
         [record.received for record in records],
     )
-    return PackedBatch(batch.stream, rows, list(chunks), batch.clock_offset)
+    return PackedBatch(batch.stream, rows, list(chunks), batch.clock_offset, batch.peer)
 
 
 def make_chunks(

@@ -88,7 +88,7 @@ class Record(NamedTuple):
 class Batch:
     """Records of one stream, in order. Immutable."""
 
-    __slots__ = ("_clock_offset", "_records", "_stream")
+    __slots__ = ("_clock_offset", "_peer", "_records", "_stream")
 
     def __init__(
         self,
@@ -96,10 +96,12 @@ class Batch:
         records: Iterable[Record],
         *,
         clock_offset: float | None = None,
+        peer: str | None = None,
     ) -> None:
         self._stream = stream
         self._records = tuple(records)
         self._clock_offset = clock_offset
+        self._peer = peer
 
     @property
     def stream(self) -> Stream:
@@ -115,6 +117,11 @@ class Batch:
     def clock_offset(self) -> float | None:
         """Seconds by which the station's clock was fast, where a protocol tells."""
         return self._clock_offset
+
+    @property
+    def peer(self) -> str | None:
+        """Who sent it, so that the journal can share its room out. Not stored."""
+        return self._peer
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Batch):

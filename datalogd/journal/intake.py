@@ -1,12 +1,13 @@
 """Storing a batch: its stream, its fields, and those of its records that are new."""
 
 import sqlite3
+from collections import Counter
 from dataclasses import dataclass
 
 from datalogd.journal.chunks import Layouts
 from datalogd.journal.duplicates import Duplicates
-from datalogd.journal.errors import LimitReached
-from datalogd.journal.limits import Limits
+from datalogd.journal.errors import StreamLimitReached
+from datalogd.journal.limits import Limits, has_had_its_share
 from datalogd.journal.numbering import Epoch, Numbering
 from datalogd.journal.tail import Tail
 from datalogd.packing import Chunk, PackedBatch
@@ -39,11 +40,12 @@ class Intake:
         self._duplicates = Duplicates(db, self._layouts)
         self._numbering = Numbering(db, self.tail)
         self._stream_counts: dict[str, int] = {}
+        self._streams_added: Counter[tuple[str, str | None]] = Counter()
 
     def store(self, batch: PackedBatch, now: int) -> None:
         """Store a batch, or raise `LimitReached` having changed nothing."""
         stream = batch.stream
-        head = self.heads.get(stream.key) or self._load_head(stream)
+        head = self.heads.get(stream.key) or self._load_head(stream, batch.peer)
         layout = self._layouts.find(
             stream.protocol, batch.row_format.spec, stream.fields
         )
@@ -105,31 +107,38 @@ class Intake:
             *(received, batch.clock_offset, continues, is_repeat),
         )
 
-    def _load_head(self, stream: Stream) -> Head:
+    def _load_head(self, stream: Stream, peer: str | None) -> Head:
         row = self.db.execute(
             "SELECT id, epoch, coalesce(highest_number, ?), coalesce(latest_clock, ?) "
             "FROM streams WHERE source = ? AND station = ? AND table_name = ?",
             (_NO_NUMBER, EARLIEST - 1, *stream.key),
         ).fetchone()
         if row is None:
-            head = Head(self._add_stream(stream))
+            head = Head(self._add_stream(stream, peer))
         else:
             epoch = None if row[1] is None else self._numbering.epoch(row[1])
             head = Head(row[0], epoch, *row[2:])
         self.heads[stream.key] = head
         return head
 
-    def _add_stream(self, stream: Stream) -> int:
+    def _add_stream(self, stream: Stream, peer: str | None) -> int:
         source = stream.source
         if source not in self._stream_counts:
             (self._stream_counts[source],) = self.db.execute(
                 "SELECT count(*) FROM streams WHERE source = ?", (source,)
             ).fetchone()
-        if self._stream_counts[source] >= self.limits.streams:
-            raise LimitReached(
-                f"the source already has {self.limits.streams} streams; if "
-                f"station {stream.station[:80]!r} is real, raise limits.streams"
+        count, own = self._stream_counts[source], self._streams_added[source, peer]
+        advice = f"if station {stream.station[:80]!r} is real, raise limits.streams"
+        if count >= self.limits.streams:
+            raise StreamLimitReached(
+                f"the source already has {self.limits.streams} streams; {advice}"
             )
+        if peer is not None and has_had_its_share(own, count, self.limits.streams):
+            raise StreamLimitReached(
+                f"{peer} has added {own} streams, and the source's last "
+                f"{self.limits.streams - count} are kept for other peers; {advice}"
+            )
+        self._streams_added[source, peer] += 1
         self._stream_counts[source] += 1
         added = self.db.execute(
             "INSERT INTO streams (source, station, table_name) VALUES (?, ?, ?)",
@@ -145,7 +154,7 @@ class Intake:
         if layout is not None and (layout,) in known:
             return layout
         if len(known) >= self.limits.field_lists:
-            raise LimitReached(
+            raise StreamLimitReached(
                 f"table {stream.table[:80]!r} of station {stream.station[:80]!r} has "
                 f"had {len(known)} different lists of fields; raise limits.field_lists"
             )

@@ -25,7 +25,7 @@ from datalogd.journal.database import (
 )
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
-from datalogd.journal.limits import Limits
+from datalogd.journal.limits import Limits, has_had_its_share
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import store_reject
 from datalogd.journal.writer import Commit, Job, Writer
@@ -75,6 +75,7 @@ class Journal(Service):
         """Fires when `end` has moved."""
         self.commits = 0
         self.pending_bytes = 0
+        self._pending_from: dict[str | None, int] = {}
         self._probe: IDelayedCall | None = None
         self._stopped: Deferred[None] = Deferred()
         self._damaged = False
@@ -122,11 +123,12 @@ class Journal(Service):
         size = _JOB_OVERHEAD
         for chunk in packed.chunks:
             size += sum(map(len, chunk.rows)) + _RECORD_OVERHEAD * len(chunk.rows)
-        return self._submit(Intake.store, (packed, self._now()), size)
+        return self._submit(Intake.store, (packed, self._now()), size, batch.peer)
 
     def reject(self, reject: Reject) -> Deferred[None]:
         size = _JOB_OVERHEAD + len(reject.data)
-        return self._submit(_keep_reject, (reject, self._now()), size)
+        # All rejects have one share, so that they leave room for records.
+        return self._submit(_keep_reject, (reject, self._now()), size, "rejects")
 
     def latest(self, key: tuple[str, str, str]) -> tuple[int, datetime] | None:
         intake = self._writer.intake if self.running else None
@@ -196,23 +198,36 @@ class Journal(Service):
         self._reached = {row[:3]: row[3:] for row in rows}
 
     def _submit(
-        self, work: Callable[..., Any], arguments: tuple[Any, ...], size: int
+        self,
+        work: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        size: int,
+        peer: str | None = None,
     ) -> Deferred[Any]:
         if not self.running:
             return fail(JournalError("the journal is not open"))
         if self._damaged:
             return fail(JournalDamaged(self.error))
-        pending = self.pending_bytes
-        if size and pending and pending + size > self.limits.pending_bytes:
+        pending, most = self.pending_bytes, self.limits.pending_bytes
+        if size and pending and pending + size > most:
             return fail(
                 LimitReached(
                     f"{pending} bytes are waiting for the disk already; "
                     "see limits.pending_bytes"
                 )
             )
+        own = self._pending_from.get(peer, 0)
+        if peer is not None and has_had_its_share(own, pending, most):
+            return fail(
+                LimitReached(
+                    f"{own} bytes from {peer} are waiting for the disk already, and "
+                    "the rest of limits.pending_bytes is kept for other peers"
+                )
+            )
         self.pending_bytes += size
+        self._pending_from[peer] = own + size
         result: Deferred[Any] = Deferred()
-        self._writer.submit(Job(work, arguments, size, result))
+        self._writer.submit(Job(work, arguments, size, result, peer))
         return result
 
     def _report(self, commit: Commit | None) -> None:
@@ -232,6 +247,8 @@ class Journal(Service):
                 self._log.info("storing records again")
         for job, outcome in zip(commit.jobs, commit.outcomes, strict=True):
             self.pending_bytes -= job.size
+            if left := self._pending_from.pop(job.peer, 0) - job.size:
+                self._pending_from[job.peer] = left
             job.result.callback(outcome)
         if commit.end is not None and commit.end != self.end:
             self.end = commit.end

@@ -27,6 +27,7 @@ class Job(NamedTuple):
     arguments: tuple[Any, ...]
     size: int
     result: Deferred[Any]
+    peer: str | None = None
 
 
 class Commit(NamedTuple):

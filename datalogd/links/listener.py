@@ -1,5 +1,6 @@
 """A link that peers open to us."""
 
+from heapq import nsmallest
 from typing import Any
 
 from OpenSSL import SSL
@@ -73,6 +74,7 @@ class Listener(Link):
         self._error: CannotListen | None = None
         self._by_host: dict[str | None, set[Connection]] = {}
         self._unproven: dict[GuardedConnection, None] = {}
+        self._next_out: list[tuple[Connection, float]] = []
         self._counted = 0
         self._refused = 0
         self._has_sockets = True
@@ -242,12 +244,23 @@ class Listener(Link):
         return None
 
     def _quietest(self) -> Connection:
+        """A search takes milliseconds, so one does for the next hundredth to go."""
+        while self._next_out:
+            connection, heard = self._next_out.pop()
+            crowd = self._by_host.get(connection.host, ())
+            if connection in crowd and connection.last_heard == heard:
+                return connection
         most = max(map(len, self._by_host.values()))
         crowds = (crowd for crowd in self._by_host.values() if len(crowd) == most)
-        return min(
+        quietest, *others = nsmallest(
+            1 + self._counted // 100,
             (connection for crowd in crowds for connection in crowd),
             key=lambda each: (each.has_spoken, each.last_heard),
         )
+        # No host is to lose so many that it is far from having the most.
+        others = others if most == 1 else others[: most // 2]
+        self._next_out = [(each, each.last_heard) for each in reversed(others)]
+        return quietest
 
     def _refuse(self, what: str, host: str | None, **fields: object) -> None:
         self._refused += 1

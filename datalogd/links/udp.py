@@ -31,6 +31,7 @@ MOST_PEERS = 16_384
 
 _LARGEST_DATAGRAM = 65_535
 _READ_PER_TURN = 16_384
+_DATAGRAMS_PER_TURN = 256
 _SOCKET_BUFFER = 4 * 2**20
 
 Peer = tuple[str, int]
@@ -158,6 +159,7 @@ class _Server(DatagramProtocol):
     def __init__(self, factory: IProtocolFactory) -> None:
         self._factory = factory
         self._peers: OrderedDict[Peer, tuple[IProtocol, _PeerTransport]] = OrderedDict()
+        self._datagrams = 0
 
     def startProtocol(self) -> None:
         self.transport.maxThroughput = _READ_PER_TURN
@@ -173,6 +175,11 @@ class _Server(DatagramProtocol):
         self._factory.doStop()
 
     def datagramReceived(self, datagram: bytes, addr: Any) -> None:
+        # Twisted ends a port's turn by bytes alone, which empty datagrams never reach.
+        self._datagrams = (self._datagrams + 1) % _DATAGRAMS_PER_TURN
+        self.transport.maxThroughput = _READ_PER_TURN if self._datagrams else 0
+        if not self._datagrams:
+            self.transport.reactor.callLater(0, self._begin_turn)
         peer = addr[:2]
         if peer in self._peers:
             self._peers.move_to_end(peer)
@@ -180,6 +187,10 @@ class _Server(DatagramProtocol):
             self._admit(peer)
         if peer in self._peers:
             self._peers[peer][0].dataReceived(datagram)
+
+    def _begin_turn(self) -> None:
+        if self.transport is not None:
+            self.transport.maxThroughput = _READ_PER_TURN
 
     def _admit(self, peer: Peer) -> None:
         protocol = self._factory.buildProtocol(_address(peer))

@@ -188,6 +188,41 @@ class CommitTests(JournalCase):
         self.write(batch([1]))
 
 
+class SharingTests(JournalCase):
+    limits = Limits(streams=200, pending_bytes=100_000)
+
+    def send(self, peer, station):
+        sent = batch([1], station=str(station))
+        return self.journal.write(Batch(sent.stream, sent.records, peer=peer))
+
+    def add_streams(self, peer):
+        for count in range(201):
+            try:
+                self.clock.wait(self.send(peer, (peer, count)))
+            except LimitReached as error:
+                self.assertIn("kept for other peers", str(error))
+                return count
+        return None
+
+    def test_each_peer_leaves_streams_for_the_next(self):
+        self.assertEqual([self.add_streams(peer) for peer in "abc"], [150, 3, 3])
+        self.clock.wait(self.send("a", ("a", 0)))
+        self.reopen()
+        self.assertEqual(self.add_streams("a"), 153)
+
+    def test_a_peer_leaves_room_in_the_queue_for_others(self):
+        release = Event()
+        self.addCleanup(release.set)
+        self.journal.transact(lambda db: release.wait(60))
+        while not (refused := self.send("a", 1)).called:
+            pass
+        self.assertIn("from a", str(self.failureResultOf(refused, LimitReached).value))
+        other = self.send("b", 2)
+        release.set()
+        self.clock.wait(other)
+        self.clock.wait(self.send("a", 1))
+
+
 class LimitTests(JournalCase):
     limits = Limits(streams=2, field_lists=2, rejects=3, reject_bytes=100)
 

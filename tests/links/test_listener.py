@@ -91,6 +91,13 @@ class RuleTests(ListenerCase):
         links += [self.dial(listener, f"192.0.2.{n}") for n in (2, 3, 4)]
         self.assert_open(links, [1, 0, 0, 1])
 
+    def test_one_that_speaks_is_no_longer_the_next_to_go(self):
+        listener = self.started(max_connections=300)
+        links = [self.dial(listener, says=b"x") for _ in range(301)]
+        links[1].protocol.dataReceived(b"x")
+        links += [self.dial(listener, says=b"x") for _ in range(4)]
+        self.assert_open(links[:7], [0, 1, 0, 0, 0, 0, 1])
+
     def test_idle_links_are_closed_and_then_no_timer_is_left(self):
         listener = self.started(idle_timeout=100)
         links = [self.dial(listener), self.dial(listener)]
