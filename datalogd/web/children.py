@@ -42,13 +42,13 @@ class _Child(ProcessProtocol):
         self.has_ended = False
         self._complaint = b""
 
-    def outReceived(self, data: bytes) -> None:  # noqa: N802
+    def outReceived(self, data: bytes) -> None:
         self.on_output(data)
 
-    def errReceived(self, data: bytes) -> None:  # noqa: N802
+    def errReceived(self, data: bytes) -> None:
         self._complaint = (self._complaint + data)[-2000:]
 
-    def processEnded(self, reason: Failure) -> None:  # noqa: N802
+    def processEnded(self, reason: Failure) -> None:
         self.has_ended = True
         if getattr(reason.value, "exitCode", None) != 0:
             lines = self._complaint.decode(errors="replace").strip().splitlines()

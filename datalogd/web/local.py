@@ -122,7 +122,7 @@ class _Asker(LineOnlyReceiver):
         self._timer = Timer(reactor, PATIENCE_SECONDS, self.transport.abortConnection)
         self._timer.start()
 
-    def lineReceived(self, line: bytes) -> None:  # noqa: N802
+    def lineReceived(self, line: bytes) -> None:
         if not self._has_asked:
             self._has_asked = True
             known = self._service.journal.read(_journal_id)

@@ -56,10 +56,10 @@ class _BodilessRequest(Request):
 
     _body_size = 0
 
-    def gotLength(self, length: int | None) -> None:  # noqa: N802
+    def gotLength(self, length: int | None) -> None:
         self.content = BytesIO()
 
-    def handleContentChunk(self, data: bytes) -> None:  # noqa: N802
+    def handleContentChunk(self, data: bytes) -> None:
         was_refused = self._body_size > LARGEST_BODY
         self._body_size += len(data)
         if self._body_size > LARGEST_BODY and not was_refused:

@@ -110,7 +110,7 @@ function tiles(counts, chosen) {
 }
 
 function row(now, stream) {
-  const { fields = [], field_count: count = 0, error } = stream.latest ?? {};
+  const { fields = [], error } = stream.latest ?? {};
   const value = (field) =>
     el("span.value", el("bdi.quiet", field.name), " ", el("bdi", reading(field.value, field.unit, 6)));
   return el(
@@ -120,8 +120,7 @@ function row(now, stream) {
         el("small.quiet", el("bdi", stream.source), " · ", el("bdi", stream.table)))),
     el("td", el("div.states", states(stream))),
     el("td.heard", ago(now, stream.last_heard)),
-    el("td", el("div.values", error, fields.slice(0, LISTED_VALUES).map(value),
-      count > LISTED_VALUES && el("span.quiet.more", `+${whole(count - LISTED_VALUES)}`))),
+    el("td", el("div.values", error, fields.slice(0, LISTED_VALUES).map(value))),
   );
 }
 
