@@ -7,7 +7,7 @@ from argparse import ArgumentParser
 
 from benchmarks import draining, fleet, growth, idle, intake, meters
 from benchmarks.harness import Plan
-from datalogd.process import raise_descriptor_limit
+from datalogd.daemon.process import raise_descriptor_limit
 
 BENCHMARKS = {
     "sixnet": intake.sixnet,

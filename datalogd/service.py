@@ -8,17 +8,17 @@ from twisted.application.service import IService, Service
 from twisted.internet.defer import Deferred, DeferredLock, gatherResults, succeed
 from twisted.logger import Logger
 
-from datalogd.assembly import Parts, assemble
-from datalogd.assembly import Source as Source
 from datalogd.awaiting import wait_for
 from datalogd.config import Config
+from datalogd.daemon.assembly import Parts, assemble
+from datalogd.daemon.assembly import Source as Source
+from datalogd.daemon.process import descriptor_limit
+from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_all
 from datalogd.journal import Journal, JournalError, Limits
 from datalogd.journal.retention import Retention
 from datalogd.links.listener import CannotListen, Capacity
 from datalogd.logs import describe
 from datalogd.options import ConfigError, Options
-from datalogd.process import descriptor_limit
-from datalogd.reloading import Interrupted, Reload, listeners_in, stop_all
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.web import build_web
 

@@ -14,13 +14,13 @@ from twisted.python import usage
 from twisted.python.failure import Failure
 
 from datalogd.awaiting import as_deferred
-from datalogd.clock import ClockWatch
 from datalogd.config import Config, load_config
+from datalogd.daemon.clock import ClockWatch
+from datalogd.daemon.process import Deadline, Launcher, raise_descriptor_limit
 from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError
-from datalogd.process import Deadline, Launcher, raise_descriptor_limit
 from datalogd.service import Collector
 
 _log = Logger(namespace="datalogd")
@@ -73,7 +73,7 @@ class _Daemon(MultiService):
         raise_descriptor_limit()
         with self._refusing_to_start():
             if options["demo"]:
-                from datalogd.demo import Demo
+                from datalogd.daemon.demo import Demo
 
                 self._demo = Demo(reactor)
                 self.addService(self._demo)

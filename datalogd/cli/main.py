@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    parser = _parser(argv[0] if argv else None)
+    parser = build_parser(argv[0] if argv else None)
     if not argv:
         parser.print_help(sys.stderr)
         return 2
@@ -62,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parser(chosen: str | None) -> ArgumentParser:
+def build_parser(chosen: str | None) -> ArgumentParser:
+    """The parser, in which only the chosen verb has been imported and filled in."""
     parser = ArgumentParser(
         prog="datalogd",
         description="Work with a collector's data and devices.",

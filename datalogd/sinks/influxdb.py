@@ -16,10 +16,10 @@ from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.options import Options, Secret, as_string
 from datalogd.packing import with_ids
 from datalogd.records import Batch
-from datalogd.sinks.lineprotocol import Body, Column, Encoder, escape_name
-from datalogd.sinks.posting import Answer, Poster
-from datalogd.sinks.remote import ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.templates import Template
+from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
+from datalogd.sinks.remote.posting import Answer, Poster
+from datalogd.sinks.remote.settings import ClientTLS, Login, Scheme, as_address
+from datalogd.sinks.remote.templates import Template
 from datalogd.threads import Worker
 
 LARGEST_BODY = 1_000_000

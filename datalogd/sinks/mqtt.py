@@ -13,9 +13,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from datalogd.interfaces import IRecordSink, RecordsRefused
 from datalogd.options import Options, as_string
-from datalogd.sinks.broker import BrokerSink, Message, check_size, escape_level
-from datalogd.sinks.remote import Address, ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.templates import Template
+from datalogd.sinks.remote.broker import BrokerSink, Message, check_size, escape_level
+from datalogd.sinks.remote.settings import Address, ClientTLS, Login, Scheme, as_address
+from datalogd.sinks.remote.templates import Template
 from datalogd.sinks.threaded import ThreadedSink
 
 MOST_IN_FLIGHT = 100

@@ -11,10 +11,10 @@ from nats.errors import Error as NATSError
 from datalogd.interfaces import IRecordSink
 from datalogd.logs import ThinnedLog, describe
 from datalogd.options import Options, as_list, as_string
-from datalogd.sinks.broker import BrokerSink, Message, escape_level
-from datalogd.sinks.jetstream import Connection, Settings
-from datalogd.sinks.remote import Address, ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.templates import Template
+from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
+from datalogd.sinks.remote.jetstream import Connection, Settings
+from datalogd.sinks.remote.settings import Address, ClientTLS, Login, Scheme, as_address
+from datalogd.sinks.remote.templates import Template
 from datalogd.sinks.threaded import ThreadedSink
 
 _SCHEMES = {"nats": Scheme(4222, secure=False), "tls": Scheme(4222, secure=True)}

@@ -16,7 +16,7 @@ from psycopg import errors
 
 from datalogd.options import Options, as_string
 from datalogd.records import FieldType
-from datalogd.sinks.conninfo import Conninfo
+from datalogd.sinks.sql.conninfo import Conninfo
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink

@@ -3,7 +3,8 @@ from urllib.parse import unquote
 
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from datalogd.sinks import broker, mqtt
+from datalogd.sinks import mqtt
+from datalogd.sinks.remote import broker
 from datalogd.testing import SinkContract
 from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
 from tests.support.brokers import Mosquitto

@@ -5,7 +5,8 @@ from urllib.parse import unquote
 
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from datalogd.sinks import jetstream, nats
+from datalogd.sinks import nats
+from datalogd.sinks.remote import jetstream
 from datalogd.testing import SinkContract
 from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
 from tests.support.brokers import NATS

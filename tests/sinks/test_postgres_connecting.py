@@ -33,7 +33,7 @@ class OptionTests(SynchronousTestCase):
 
     def conninfo(self, directory=Path("/etc/site"), **options):
         require_psycopg()
-        from datalogd.sinks.conninfo import Conninfo
+        from datalogd.sinks.sql.conninfo import Conninfo
 
         table = Options(options, directory=directory)
         conninfo = Conninfo.from_config(table)

@@ -3,7 +3,8 @@
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Layout, Variable
 from datalogd.protocols.net0.options import Message, NET0Options
-from datalogd.protocols.net0.protocol import NET0Factory, NET0Protocol, build_factory
+from datalogd.protocols.net0.protocol import NET0Factory, NET0Protocol
+from datalogd.protocols.net0.protocol import build_factory as build_factory
 
 __all__ = [
     "ExchangeFailed",
@@ -13,5 +14,4 @@ __all__ = [
     "NET0Options",
     "NET0Protocol",
     "Variable",
-    "build_factory",
 ]

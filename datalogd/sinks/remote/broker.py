@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch
-from datalogd.sinks.templates import EMPTY, Template, percent_encode
+from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
 from datalogd.sinks.threaded import BlockingSink
 from datalogd.text.jsonl import json_lines
 

@@ -16,9 +16,9 @@ from nats.js.errors import APIError, NotFoundError
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.options import Secret
-from datalogd.sinks.broker import Message, check_size
-from datalogd.sinks.remote import Address, ClientTLS, Login
-from datalogd.sinks.templates import Template
+from datalogd.sinks.remote.broker import Message, check_size
+from datalogd.sinks.remote.settings import Address, ClientTLS, Login
+from datalogd.sinks.remote.templates import Template
 
 MOST_IN_FLIGHT = 256
 CONNECT_SECONDS = 5

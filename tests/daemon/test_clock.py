@@ -1,6 +1,6 @@
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.clock import ClockWatch
+from datalogd.daemon.clock import ClockWatch
 from tests.support.fakes import capture_log, clock_at
 
 

@@ -2,7 +2,7 @@ import math
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.labels import Labeller, labels_from_config
+from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.options import Options
 from datalogd.packing import pack
 from datalogd.records import Batch, Field, FieldType, Reject

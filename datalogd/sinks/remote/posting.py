@@ -18,7 +18,7 @@ from twisted.web.iweb import IPolicyForHTTPS
 from zope.interface import implementer
 
 from datalogd.options import Secret
-from datalogd.sinks.remote import Address, ClientTLS
+from datalogd.sinks.remote.settings import Address, ClientTLS
 from datalogd.threads import Worker
 
 LONGEST_ANSWER = 16_384

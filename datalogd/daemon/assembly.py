@@ -15,9 +15,9 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocolFactory
 
 from datalogd.awaiting import wait_for
+from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
-from datalogd.labels import Labeller, labels_from_config
 from datalogd.links.access import Access, duration_or_off
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import (

@@ -8,7 +8,7 @@ from twisted.application.service import IService, IServiceCollection
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.logger import Logger
 
-from datalogd.assembly import Parts, Source
+from datalogd.daemon.assembly import Parts, Source
 from datalogd.journal import Journal
 from datalogd.journal.cursors import read_cursors, remove_cursor
 from datalogd.links.listener import CannotListen, Listener

@@ -10,7 +10,7 @@ from zlib import crc32
 from datalogd.cache import BoundedCache
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, FieldType, Record, Stream, Value
-from datalogd.sinks.templates import EMPTY, Template, percent_encode
+from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
 from datalogd.text.jsonl import json_value
 from datalogd.times import format_time, to_micros
 

@@ -1,0 +1,1 @@
+"""What `datalogd.service` and `datalogd.tap` put the daemon together with."""

@@ -1,0 +1,1 @@
+"""What the sinks for MQTT, NATS and InfluxDB are made of."""
