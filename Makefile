@@ -3,7 +3,7 @@ VENV ?= .venv
 TESTS ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: run test lint docs clean
+.PHONY: run test lint docs benchmark clean
 
 run: $(VENV)/.run
 	$(BIN)/twistd -n --pidfile= datalogd --demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.lint
 
 docs: $(VENV)/.lint
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks $(BENCHMARKS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info _trial_temp* .mypy_cache .ruff_cache
@@ -35,4 +38,8 @@ $(VENV)/.test: setup.cfg | $(BIN)/python
 
 $(VENV)/.lint: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[all,lint]'
+	touch $@
+
+$(VENV)/.benchmark: $(VENV)/.test
+	$(BIN)/pip install --quiet --editable '.[benchmark]'
 	touch $@
