@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.journal import Limits
+from datalogd.journal import Limits, retention
 from datalogd.journal.intake import Intake
 from datalogd.packing import pack
 from datalogd.records import Batch
@@ -56,28 +56,53 @@ def model_gaps(arrived):
     )
 
 
+def retain(intake, stop):
+    """Remove the chunks that end before a position, as retention does."""
+    intake.tail.settle()
+    retention._remove_chunks(intake.db, retention._Rules(set(), None, stop, range(0)))
+
+
 class PropertyTests(SynchronousTestCase):
-    def check(self, data, arrivals):
+    def check(self, data, arrivals, *, retaining=False):
         """Store the arrivals, restarting now and then. Returns the gaps."""
         with closing(sqlite3.connect(":memory:")) as db:
             db.executescript(
                 files("datalogd.journal").joinpath("schema.sql").read_text()
             )
             db.execute("INSERT INTO meta (journal_id) VALUES ('')")
-            intake = Intake(db, Limits())
+            intake, held = Intake(db, Limits()), []
             for message in data.draw(messages(arrivals)):
                 records = [record(each.number, each.second) for each in message]
                 intake.store(pack(Batch(stream(), records)), 0)
+                held = list(dict.fromkeys(held + message))
                 if data.draw(st.integers(0, 3)) == 0:
                     intake.tail.flush()
                     intake = Intake(db, Limits())
+                if retaining and data.draw(st.booleans()):
+                    retain(intake, data.draw(st.integers(0, intake.tail.end)))
+                    (left,) = db.execute("SELECT total(count) FROM chunks").fetchone()
+                    held = held[len(held) - int(left) :]
             intake.tail.flush()
             chunks = db.execute("SELECT number, count FROM chunks ORDER BY position")
             self.assertEqual(
                 [first + n for first, count in chunks for n in range(count)],
-                [each.number for each in arrivals],
+                [each.number for each in held],
             )
             return sorted(db.execute("SELECT first, last FROM gaps"))
+
+    @quick
+    @given(st.data(), st.sets(st.integers(0, 40), min_size=1))
+    def test_retention_forgets_duplicates_but_changes_no_gap(self, data, numbers):
+        logged = [Logged(number, 0, number) for number in sorted(numbers)]
+        arrivals = data.draw(st.permutations(logged))
+        gaps = self.check(data, arrivals, retaining=True)
+        self.assertEqual(gaps, model_gaps(arrivals))
+
+    @quick
+    @given(st.data(), histories())
+    def test_retention_makes_no_false_gap_across_restarts(self, data, epochs):
+        logged = [each for epoch in epochs for each in epoch]
+        self.assertEqual(self.check(data, logged, retaining=True), [])
 
     @quick
     @given(st.data(), histories())
