@@ -26,6 +26,7 @@ def fuzz(name: str, directory: Path, seconds: int) -> bool:
             [
                 *(sys.executable, "-m", "fuzz.engine", name, findings, corpus),
                 *(f"-max_total_time={seconds}", "-max_len=2048", "-timeout=120"),
+                "-len_control=0",
                 *("-print_final_stats=1", f"-artifact_prefix={findings}/"),
             ],
             stdout=output,

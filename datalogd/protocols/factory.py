@@ -12,6 +12,7 @@ from twisted.python.failure import Failure
 from datalogd.awaiting import attempt
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
 from datalogd.logs import ThinnedLog, describe
+from datalogd.protocols.buffers import Buffers
 from datalogd.protocols.zones import LocalTimes, Zones
 from datalogd.records import Batch, Field, Reject, Stream
 from datalogd.times import from_micros, to_micros
@@ -35,6 +36,9 @@ class RecordFactory(ClientFactory):
     silence: float = 3600
     """Seconds of silence after which the daemon reopens a link, by default."""
 
+    most_links: int | None = None
+    """The default of ``max_connections``, if even an idle link takes work."""
+
     def __init__(
         self,
         sink: IRecordSink,
@@ -53,6 +57,7 @@ class RecordFactory(ClientFactory):
         self.log = ThinnedLog(f"datalogd.{self.protocol_name}", reactor)
         self.counters: Counter[str] = Counter()
         """Events worth watching, such as ``dropped_records``, by fixed names."""
+        self.buffers = Buffers(self.source, self.counters, self.log)
         self.problem: str | None = None
         """What is wrong with this source right now, in words for a person."""
         self._history = IHistory(sink, None)

@@ -2,6 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import cached_property
+from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -17,9 +19,13 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd.interfaces import IDatagramTransport, ISerialTransport
+from datalogd.protocols.buffers import Buffers
 
 MOST_REPLIES = 64
 """Replies that one link may be waiting for before it is no longer read."""
+
+_SLOT_BYTES = 128
+_FEW_BYTES = 1024
 
 Slot = list[bytes]
 """A place in the order of replies. It is empty until its reply is known."""
@@ -38,6 +44,9 @@ class LinkProtocol(Protocol):
 
     transport: Any
 
+    buffers: Buffers | None = None
+    """Its factory's, if it is to keep within them. See `count_buffered`."""
+
     def __init__(self) -> None:
         self._slots: deque[Slot] = deque()
         self.can_pause = False
@@ -48,6 +57,8 @@ class LinkProtocol(Protocol):
         self._held = False
         self._quiet: IDelayedCall | None = None
         self._closing = False
+        self._queued = 0
+        self._unread = 0
 
     def makeConnection(self, transport: Any) -> None:
         self.can_pause = not (
@@ -62,6 +73,37 @@ class LinkProtocol(Protocol):
         self.connected = False
         self._slots.clear()
         self.cancel_quiet()
+        if self.buffers is not None:
+            self.buffers.forget(self)
+
+    @cached_property
+    def peer(self) -> str:
+        """Who is at the other end: a host, or else this link."""
+        address = getattr(self.transport, "getPeer", lambda: None)()
+        host: str | None = getattr(address, "host", None)
+        if host is None:
+            return f"link {id(self):x}"
+        if ":" not in host:
+            return host
+        ip = IPv6Address(host.partition("%")[0])
+        # One IPv6 host is free to use any address in its network.
+        return str(ip.ipv4_mapped or IPv6Network((ip, 64), strict=False))
+
+    @property
+    def unsent(self) -> int:
+        """Bytes of replies that wait for their turn, or for the peer to read."""
+        return self._queued + self._unread
+
+    @property
+    def buffered(self) -> int:
+        """Roughly the bytes that this link holds. A subclass adds its input."""
+        return self._queued + self._unread + _SLOT_BYTES * len(self._slots)
+
+    def count_buffered(self) -> None:
+        """Call after each read. It may close this link, or another."""
+        size = self.buffered
+        if size > _FEW_BYTES and self.connected and self.buffers is not None:
+            self.buffers.grown(self, size)
 
     @property
     def overloaded(self) -> bool:
@@ -84,11 +126,17 @@ class LinkProtocol(Protocol):
     def reply(self, slot: Slot, data: bytes) -> None:
         """Send a reply in its turn. Empty `data` gives the place up."""
         slot.append(data)
+        self._queued += len(data)
         slots = self._slots
         while slots and slots[0]:
             ready = slots.popleft()[0]
+            self._queued -= len(ready)
             if ready and self.connected:
                 self.transport.write(ready)
+                if self.congested:
+                    self._unread += len(ready)
+        if self._queued or self._unread:
+            self.count_buffered()
         if self._paused or self._closing:
             self._pace()
 
@@ -158,6 +206,7 @@ class LinkProtocol(Protocol):
 
     def resumeProducing(self) -> None:
         self.congested = False
+        self._unread = 0
         self._pace()
 
     def stopProducing(self) -> None:

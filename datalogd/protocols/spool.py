@@ -9,7 +9,7 @@ from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 
 from datalogd.awaiting import Signal
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import NoRoomForStream, RecordsRefused
 from datalogd.logs import describe
 from datalogd.protocols.factory import RecordFactory
 from datalogd.records import Batch, Record, Stream
@@ -23,6 +23,7 @@ class _Held(NamedTuple):
     stream: Stream
     record: Record
     weight: int
+    peer: str | None
 
 
 class Spool:
@@ -57,7 +58,9 @@ class Spool:
         """Fire when no longer `behind`."""
         return self._caught_up.wait() if self.behind else succeed(None)
 
-    def add(self, stream: Stream, record: Record, weight: int = 1) -> None:
+    def add(
+        self, stream: Stream, record: Record, weight: int = 1, peer: str | None = None
+    ) -> None:
         """Take a record. Give it a time received, since it may wait here.
 
         A weight of one is for a record of a few values.
@@ -66,7 +69,7 @@ class Spool:
             self._drop(1, "storage has not kept up and the buffer is full")
             return
         self._weight += weight
-        self._waiting.append(_Held(stream, record, weight))
+        self._waiting.append(_Held(stream, record, weight, peer))
         if self._timer is None and not self._down:
             self._timer = self._factory.reactor.callLater(GATHER_SECONDS, self._write)
 
@@ -94,14 +97,16 @@ class Spool:
         taken.sort(key=lambda held: held.stream.key)
         runs = [list(run) for _, run in groupby(taken, key=lambda held: held.stream)]
         for run in runs:
-            batch = Batch(run[0].stream, [held.record for held in run])
+            records = [held.record for held in run]
+            batch = Batch(run[0].stream, records, peer=run[0].peer)
             self._factory.store(batch).addBoth(self._written, run, self._draining)
 
     def _written(self, outcome: object, run: list[_Held], last_try: bool) -> None:
         self._writing -= len(run)
         if isinstance(outcome, Failure):
             self._factory.store_failed(outcome)
-            if last_try or outcome.check(RecordsRefused):
+            # Records that can never be stored must not hold up the others.
+            if last_try or outcome.check(RecordsRefused, NoRoomForStream):
                 self._drop(len(run), describe(outcome.value or Exception()))
             else:
                 self._failed += run

@@ -1,6 +1,6 @@
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import NoRoomForStream, RecordsRefused
 from datalogd.protocols import RecordFactory, Spool
 from tests.support.fakes import MemorySink, clock_at
 from tests.support.journals import record, stream
@@ -56,6 +56,15 @@ class SpoolTests(SynchronousTestCase):
         self.add(range(3))
         self.clock.advance(1)
         self.assertEqual((self.outcome(), len(self.spool)), (([], 3), 0))
+
+    def test_a_stream_past_a_limit_does_not_hold_up_the_others(self):
+        self.sink.error = NoRoomForStream("too many")
+        self.add(range(10), "invented")
+        self.clock.advance(0.05)
+        self.sink.error = None
+        self.add([10])
+        self.clock.advance(0.05)
+        self.assertEqual(self.outcome(), ([10], 10))
 
     def test_draining_stores_at_once_or_counts_what_it_cannot(self):
         self.add(range(3))

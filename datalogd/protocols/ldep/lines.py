@@ -27,6 +27,11 @@ class Lines:
         """Whether a line has begun and not ended."""
         return bool(self._partial) or self._skipping
 
+    @property
+    def buffered(self) -> int:
+        """The bytes that it holds of that line."""
+        return len(self._partial)
+
     def feed(self, data: bytes) -> list[bytes | LongLine]:
         """The lines that `data` completes. A long one is told of without waiting."""
         *ended, rest = data.split(b"\n")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from datalogd.cache import BoundedCache
@@ -33,8 +34,11 @@ QUIET_SECONDS = 1.0
 """After this much silence, a line that ended too soon is known to be all there is."""
 IGNORED_SECONDS = 100.0
 """A server that repeats an acknowledged line for this long is not hearing us."""
+MOST_NOISE_KEPT = 100
+"""Lines a second, for each source, that are kept although they are not records."""
 
 _HALF_AN_HOUR = 1800
+_VALUE_BYTES = 32
 
 
 class LDEPProtocol(LinkProtocol):
@@ -44,17 +48,24 @@ class LDEPProtocol(LinkProtocol):
 
     def __init__(self) -> None:
         super().__init__()
-        self._last_acknowledged = b""
+        self._last_acknowledged: int | None = None
+        self._storing = 0
         self._repeated_since: float | None = None
 
     def connectionMade(self) -> None:
         self._parser = Parser(self.factory.decoder)
+        self.buffers = self.factory.buffers
+
+    @property
+    def buffered(self) -> int:
+        return super().buffered + self._parser.buffered + self._storing
 
     def dataReceived(self, data: bytes) -> None:
         self.cancel_quiet()
         self._handle(self._parser.feed(data))
         if self._parser.waiting:
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
+        self.count_buffered()
 
     def _on_quiet(self) -> None:
         self._handle(self._parser.flush())
@@ -66,18 +77,34 @@ class LDEPProtocol(LinkProtocol):
                 factory.counters["ignored_while_busy"] += 1
             elif isinstance(event, DataRecord):
                 answer = (self.reserve_reply(), event)
-                factory.store(factory.batch(event)).addCallbacks(
+                stored = factory.store(factory.batch(event, self.peer))
+                self._count_until(stored, event).addCallbacks(
                     self._secured, self._not_stored, answer, errbackArgs=answer
                 )
-            else:
+            elif _is_record(event) or factory.keeps_noise():
                 self._reject(self.reserve_reply(), event)
+            else:
+                factory.counters["noise_bytes"] += len(event.line)
+
+    def _count_until(self, stored: Deferred[None], event: Event) -> Deferred[None]:
+        """Count a line as buffered while it waits for storage."""
+
+        def done(outcome: Any) -> Any:
+            self._storing -= size
+            return outcome
+
+        size = len(event.line)
+        if isinstance(event, DataRecord):
+            size += _VALUE_BYTES * len(event.values)
+        self._storing += size
+        return stored.addBoth(done)
 
     def _secured(self, _: object, slot: Slot, event: Event) -> None:
         self.reply(slot, event.acknowledgement or b"")
-        if event.line == self._last_acknowledged:
+        if hash(event.line) == self._last_acknowledged:
             self._note_repeat(event.line)
             return
-        self._last_acknowledged, self._repeated_since = event.line, None
+        self._last_acknowledged, self._repeated_since = hash(event.line), None
         if self.factory.problem is not None:
             self.factory.moved_on(self)
 
@@ -107,7 +134,6 @@ class LDEPProtocol(LinkProtocol):
 
     def _reject(self, slot: Slot, bad: BadLine) -> None:
         factory = self.factory
-        is_record = bad.acknowledgement is not None or bad.reason == TOO_LONG
         acknowledge = bool(bad.acknowledgement) and factory.options.acknowledge_rejects
         kept = factory.reject(
             bad.line,
@@ -116,21 +142,24 @@ class LDEPProtocol(LinkProtocol):
             table=bad.table,
             acknowledged=acknowledge,
         )
+        self._count_until(kept, bad)
         if acknowledge:
             answer = (slot, bad)
             kept.addCallbacks(self._secured, self._not_kept, answer, errbackArgs=answer)
             return
         # The slot is held meanwhile, so that a flood of noise is paced like records.
         kept.addErrback(factory.store_failed)
-        kept.addCallback(self._passed_over, slot, bad, is_record)
+        kept.addCallback(self._passed_over, slot, bad)
 
-    def _passed_over(
-        self, _: object, slot: Slot, bad: BadLine, is_record: bool
-    ) -> None:
+    def _passed_over(self, _: object, slot: Slot, bad: BadLine) -> None:
         self.reply(slot, b"")
         # Anything else may be noise on the line, unless it is sent again.
-        if is_record or self.factory.seen_before(bad.line):
+        if _is_record(bad) or self.factory.seen_before(bad.line):
             self.factory.stuck(self, bad.line, bad.reason)
+
+
+def _is_record(bad: BadLine) -> bool:
+    return bad.acknowledgement is not None or bad.reason == TOO_LONG
 
 
 class _Plan(NamedTuple):
@@ -167,8 +196,9 @@ class LDEPFactory(RecordFactory):
         self._plans: BoundedCache[Table, _Plan] = BoundedCache(32 * 2**20)
         self._unanswered: BoundedCache[int, bool] = BoundedCache(64)
         self._stuck_link: LDEPProtocol | None = None
+        self._noise_second = self._noise_lines = 0
 
-    def batch(self, record: DataRecord) -> PackedBatch:
+    def batch(self, record: DataRecord, peer: str) -> PackedBatch:
         """A record with its times in UTC, in the form that the journal stores."""
         _, table, number, time, values, _ = record
         stream, rows, offset, stamps = self._plans.get(table) or self._add_plan(table)
@@ -188,7 +218,14 @@ class LDEPFactory(RecordFactory):
                 its_offset = self.local_times.offset_near(table.station, reading, near)
                 values[index] = from_micros(reading - its_offset * SECOND)
         chunk = Chunk(number, [clock], offset, [rows.encode(tuple(values))])
-        return PackedBatch(stream, rows, (chunk,))
+        return PackedBatch(stream, rows, (chunk,), None, peer)
+
+    def keeps_noise(self) -> bool:
+        """Whether one more line that cannot be acknowledged is worth a write."""
+        if (second := self.now_micros() // SECOND) != self._noise_second:
+            self._noise_second, self._noise_lines = second, 0
+        self._noise_lines += 1
+        return self._noise_lines <= MOST_NOISE_KEPT
 
     def seen_before(self, line: bytes) -> bool:
         """Whether a line that cannot be acknowledged has come lately too."""

@@ -25,6 +25,9 @@ RTMS, STANDARD = "rtms", "standard"
 MOST_FIELDS = 4096
 """Besides the record's own time stamp and number."""
 
+LONGEST_NAME = 255
+"""In bytes, of a station, a table or a field. Names stay in memory for long."""
+
 TOO_LONG = f"the line is longer than {LONGEST_LINE // 1024} KiB"
 
 _CACHE_BYTES = 32 * 2**20
@@ -137,7 +140,9 @@ class Decoder:
             return BadLine(line, reason)
         number = _RECORD_NUMBER.fullmatch(cell)
         ack = b"%b,%b,%b\r\n" % (station, table, number[1]) if number else None
-        names = [self._decode(each, lenient=True) for each in (station, table)]
+        names = [
+            self._decode(each[:LONGEST_NAME], lenient=True) for each in (station, table)
+        ]
         return BadLine(line, reason, names[0], names[1], ack)
 
     def _number_cell(self, line: bytes) -> bytes:
@@ -204,8 +209,9 @@ class Decoder:
     def _add(
         self, key: object, format: str, station: bytes, name: bytes, layout: Layout
     ) -> Table:
+        _check_length(station, name)
         echo = b"%b,%b," % (station, name)
-        weight = 500 + 4 * len(echo) + layout.weight // 2
+        weight = 500 + 4 * len(echo) + layout.weight
         names = self._decode(station), self._decode(name)
         return self._tables.put(
             key, Table(format, *names, layout, echo, weight), weight
@@ -216,6 +222,9 @@ class Decoder:
     ) -> Layout:
         if len(pairs) > MOST_FIELDS + 2:
             raise ValueError(f"it has more than {MOST_FIELDS} fields")
+        _check_length(*(name for name, _ in pairs))
+        # RTMS may pad its names, and the key keeps that.
+        weight = 500 + (len(key) if isinstance(key, bytes) else 0)
         read_text = partial(self._read_text, quote)
         fields, readers, strings = [], [], []
         for name, declaration in pairs:
@@ -239,7 +248,7 @@ class Decoder:
             time,
             number,
             tuple(map(Field, names, (each.type for each in others))),
-            sum(_BYTES_PER_FIELD + 4 * len(name) for name, _ in pairs) + 500,
+            sum(_BYTES_PER_FIELD + 4 * len(name) for name, _ in pairs) + weight,
         )
         return self._layouts.put(key, layout, layout.weight)
 
@@ -256,6 +265,14 @@ class Decoder:
             if not lenient:
                 raise ValueError(f"has bytes that are not {self._encoding}")
         return decode_text(data)
+
+
+def _check_length(*names: bytes) -> None:
+    for name in names:
+        if len(name) > LONGEST_NAME:
+            raise ValueError(
+                f"the name {_shown(name)} is longer than {LONGEST_NAME} bytes"
+            )
 
 
 def _own(fields: list[Field], name: str, type: FieldType, usual: int) -> int | None:
@@ -311,6 +328,11 @@ class Parser:
     def waiting(self) -> bool:
         """Whether a line is held that `flush` should settle if nothing follows."""
         return bool(self._held) and not self._lines.partial
+
+    @property
+    def buffered(self) -> int:
+        """The bytes that it holds."""
+        return len(self._held) + self._lines.buffered
 
     def feed(self, data: bytes) -> list[Event]:
         """The events that `data` completes."""

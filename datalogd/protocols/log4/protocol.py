@@ -42,6 +42,7 @@ class Log4Protocol(Commands):
         self.session = Session(self)
 
     def connectionMade(self) -> None:
+        self.buffers, self.recorder.peer = self.factory.buffers, self.peer
         self.factory.meters.append(self)
         self.session.start()
 
@@ -52,6 +53,14 @@ class Log4Protocol(Commands):
         if self in self.factory.meters:
             self.factory.meters.remove(self)
         self.factory.update_problem()
+
+    def dataReceived(self, data: bytes) -> None:
+        super().dataReceived(data)
+        self.count_buffered()
+
+    @property
+    def buffered(self) -> int:
+        return super().buffered + self.recorder.buffered
 
     def set_streaming_mode(self, streaming: bool) -> Deferred[None]:
         """Start or stop the samples. Once stopped, they stay so on this link."""
@@ -68,12 +77,19 @@ class Log4Protocol(Commands):
             self.factory.counters["noise_bytes"] += noise
         if not packets:
             return
-        samples = []
+        samples: list[bytes] = []
         for packet in packets:
             if packet.command == _SAMPLE:
                 samples.append(packet.data)
-            else:
-                self.reply_received(packet)
+                continue
+            if packet.command == Command.GET_ID:
+                # What came before an identity may be another meter's.
+                self._record(samples)
+                samples = []
+            self.reply_received(packet)
+        self._record(samples)
+
+    def _record(self, samples: list[bytes]) -> None:
         self.session.heard(bool(samples))
         if samples:
             self.recorder.add(samples)
@@ -123,6 +139,7 @@ class Log4Factory(RecordFactory):
     protocol = Log4Protocol
     protocol_name = "log4"
     silence = 5.0  # A meter echoes two keep-alives a second, whatever its period.
+    most_links = 256  # Each is sent those keep-alives, whether it is a meter or not.
 
     def __init__(
         self,

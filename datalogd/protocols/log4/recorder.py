@@ -23,6 +23,8 @@ CONFIRMATION_SECONDS = 0.1
 MOST_HELD = 10_000
 MOST_REJECTED_BYTES = 256 * 1024
 
+_HELD_BYTES = 360  # The longest sample, and what holds it.
+
 
 class Rejects:
     """Keeps bad samples. Those of one moment and one fault make a single reject.
@@ -89,6 +91,7 @@ class Recorder:
         self._rejects = rejects
         self._ask_identity = ask_identity
         self.station = factory.source
+        self.peer: str | None = None
         self._patience: float | None = IDENTITY_SECONDS
         self._held: list[tuple[bytes, datetime]] = []
         self._timer: IDelayedCall | None = None
@@ -103,6 +106,11 @@ class Recorder:
     def holding(self) -> bool:
         """Whether samples are waiting for the meter's identity."""
         return bool(self._held)
+
+    @property
+    def buffered(self) -> int:
+        """The most bytes that those samples can take."""
+        return _HELD_BYTES * len(self._held)
 
     def add(self, samples: list[bytes]) -> None:
         """Take the data of SLAVE_DATA packets that have just arrived."""
@@ -156,6 +164,5 @@ class Recorder:
             local_times = self._factory.local_times
             self._offset = local_times.offset(self.station, TABLE, None, clock)
         time = from_micros(clock - self._offset * SECOND)
-        self._spool.add(
-            self._stream, Record(None, time, values, self._offset, received)
-        )
+        record = Record(None, time, values, self._offset, received)
+        self._spool.add(self._stream, record, 1, self.peer)

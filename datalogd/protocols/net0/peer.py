@@ -56,6 +56,7 @@ class Peer(LinkProtocol):
         if IDatagramTransport.providedBy(self.transport):
             events += self._parser.end()
         self._handle(events)
+        self.count_buffered()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
@@ -69,6 +70,10 @@ class Peer(LinkProtocol):
     def resumeProducing(self) -> None:
         super().resumeProducing()
         self.exchanges.advance()
+
+    @property
+    def buffered(self) -> int:
+        return super().buffered + self._parser.buffered
 
     @property
     def busy(self) -> bool:

@@ -37,6 +37,8 @@ from datalogd.times import from_micros
 
 MOST_REQUESTS_A_READ = 256
 """A request is tiny and its response may not be, so a burst of them is cut off."""
+MOST_UNSENT = 4096
+"""Bytes of responses that may be waiting to leave when another is asked for."""
 
 
 class NET0Protocol(Peer):
@@ -48,6 +50,7 @@ class NET0Protocol(Peer):
             factory.reactor, options.address, options.timeout, factory.counters
         )
         self.factory: NET0Factory = factory
+        self.buffers = factory.buffers
         self._poller = Poller(factory.health, factory.reactor, options, self._request)
         self._responding: set[Deferred[Any]] = set()
         self._requests = 0
@@ -139,11 +142,11 @@ class NET0Protocol(Peer):
             return
         factory.latest[frame.nco] = frame.data
         if not frame.wants_answer:
-            factory.spool.add(stream, record, 1 + len(frame.data) // 32)
+            factory.spool.add(stream, record, 1 + len(frame.data) // 32, self.peer)
             return
         answer = (self.reserve_reply(), frame)
         factory.spool.flush()  # Or this record would overtake those.
-        factory.store(Batch(stream, [record])).addCallbacks(
+        factory.store(Batch(stream, [record], peer=self.peer)).addCallbacks(
             self._stored, self._not_stored, answer, errbackArgs=answer
         )
 
@@ -195,6 +198,10 @@ class NET0Protocol(Peer):
             self.reply(slot, data)
 
         if not self.connected:
+            return
+        if self.unsent > MOST_UNSENT:
+            self._counters["ignored_while_busy"] += 1
+            self.reply(slot, b"")
             return
         response = self.factory.response_to(request)
         self._responding.add(response)

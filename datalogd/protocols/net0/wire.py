@@ -157,6 +157,11 @@ class Parser:
         """Whether a frame has begun and not ended."""
         return self._body is not None
 
+    @property
+    def buffered(self) -> int:
+        """The bytes that it holds of that frame."""
+        return len(self._body or b"")
+
     def feed(self, data: bytes) -> list[Event]:
         """The events that these bytes complete."""
         return [event for event, _ in self.scan(data)]

@@ -41,6 +41,7 @@ QUIET_SECONDS = 1.0
 """After this much silence, noise that looks like a lead no longer hides a frame."""
 
 _SUBCOMMAND = bytes([NEW_RECORDS])
+_NO_REGISTERS = Layout(0, 0, 0, 0, 0)
 
 
 class SixnetProtocol(LinkProtocol):
@@ -56,6 +57,7 @@ class SixnetProtocol(LinkProtocol):
 
     def connectionMade(self) -> None:
         self._datagrams = IDatagramTransport.providedBy(self.transport)
+        self.buffers = self.factory.buffers
         self._dial = self.factory.redials.opened(self)
         modem_init = self.factory.options.modem_init
         if modem_init and ISerialTransport.providedBy(self.transport):
@@ -77,6 +79,7 @@ class SixnetProtocol(LinkProtocol):
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
         else:
             self.cancel_quiet()
+        self.count_buffered()
 
     def _on_quiet(self) -> None:
         self._handle(self._parser.skip_false_start())
@@ -141,7 +144,10 @@ class SixnetProtocol(LinkProtocol):
             kept.addErrback(factory.store_failed)
             kept.addCallback(lambda _: self.reply(slot, frame.reply(Command.NAK)))
             return
-        batch = factory.batch(frame.source, report)
+        if not report.rows:
+            # A tiny frame could otherwise have a thousand fields made for nothing.
+            report = report._replace(layout=_NO_REGISTERS)
+        batch = factory.batch(frame.source, report, self.peer)
         factory.redials.reported(self._dial, batch.stream.key)
         answer = (slot, frame, report, batch.clock_offset or 0)
         if not report.rows:
@@ -207,7 +213,7 @@ class SixnetFactory(RecordFactory):
         )
         return False
 
-    def batch(self, station: int, report: Report) -> PackedBatch:
+    def batch(self, station: int, report: Report, peer: str) -> PackedBatch:
         """A report's records."""
         key = (station, report.file, report.layout)
         stream, rows, offset = self._files.get(key) or self._add_file(*key)
@@ -221,7 +227,7 @@ class SixnetFactory(RecordFactory):
             chunks = self._chunks(stream, report, now)
         if offset is None:
             offset = self.local_times.offset_near(stream.station, sent, now)
-        return PackedBatch(stream, rows, chunks, (sent - now) / SECOND - offset)
+        return PackedBatch(stream, rows, chunks, (sent - now) / SECOND - offset, peer)
 
     def time_set(self, station: int, clock_offset: float) -> int:
         """The ``time set`` for a station whose clock is that many seconds fast."""

@@ -41,6 +41,16 @@ class Case(SynchronousTestCase):
         return self.transport.take()
 
 
+class NoiseTests(Case):
+    def test_a_hundred_lines_a_second_are_kept_and_every_bad_record(self):
+        self.assertEqual(self.send(b"xyz\n" * 150 + BAD), ACK)
+        self.assertEqual(len(self.sink.rejects), 101)
+        self.assertEqual(self.factory.counters["noise_bytes"], 150)
+        self.clock.advance(1)
+        self.send(b"xyz\n")
+        self.assertEqual(len(self.sink.rejects), 102)
+
+
 class AcknowledgementTests(Case):
     def test_a_record_is_acknowledged_only_when_it_is_secured(self):
         self.sink.hold = True

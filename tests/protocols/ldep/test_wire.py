@@ -84,9 +84,21 @@ class ExampleTests(Case):
             self.assertIs(first.table.layout, other.table.layout)
 
     def test_lists_of_fields_are_forgotten_in_the_end(self):
-        lines = [rtms(b"x" * 200_000 + b"%d FLOAT" % each, b"1") for each in range(100)]
+        lines = [rtms(b" " * 200_000 + b"x%d FLOAT" % n, b"1") for n in range(200)]
         events = parse(*lines, lines[0])
         self.assertIsNot(events[0].table.layout, events[-1].table.layout)
+
+    def test_a_name_has_255_bytes_at_most(self):
+        for size in (255, 256):
+            name = b"x" * size
+            for event in parse(
+                rtms(b"a FLOAT", b"1", names=name + b",T"),
+                rtms(b"a FLOAT", b"1", names=b"S," + name),
+                rtms(name + b" FLOAT", b"1"),
+                standard(b'"%b","FLOAT","1"' % name),
+            ):
+                reason = getattr(event, "reason", "")
+                self.assertEqual("longer than 255 bytes" in reason, size > 255)
 
 
 class ValueTests(Case):
