@@ -97,7 +97,9 @@ class Station(Device):
         self.tries = 0
         self.answered = []
         """Each acknowledgement's bytes, with the readings that it was for."""
-        self._patience = 1
+        self.patience = 1
+        """Seconds to wait for an answer. A busy host is given longer."""
+        self._slowness = 1
 
     def reading(self, index):
         """Its second value is a mark, by which the record can be found in a file."""
@@ -128,15 +130,15 @@ class Station(Device):
             if not (acknowledgement.startswith(answer) or self._may_refuse(answer)):
                 raise AssertionError(f"{message!r} was answered with {answer!r}")
             try:
-                answer += self.receive(link, self._patience)
+                answer += self.receive(link, self.patience * self._slowness)
             except TimeoutError:
                 # A new link follows, so that a late answer is not taken for the next.
-                self._patience = min(2 * self._patience, 16)
+                self._slowness = min(2 * self._slowness, 16)
                 raise
         if answer == acknowledgement:
             self.ledger.note_acknowledged(readings)
             self.answered.append((answer, readings))
-            self._patience = max(self._patience / 2, 1)
+            self._slowness = max(self._slowness / 2, 1)
             if self.random.random() >= self.lost_acknowledgements:
                 self.done = stop
 
@@ -191,6 +193,13 @@ class Net0Station(Station):
     def exchange(self, readings):
         data = struct.pack("<ii", *readings[0].values)
         return net0.frame(0x80, 0, data=data), net0.ACK
+
+
+class Net0Streamer(Net0Station):
+    """Sends each record once, and asks for no acknowledgement."""
+
+    def exchange(self, readings):
+        return net0.frame(0, 0, data=struct.pack("<ii", *readings[0].values)), b""
 
 
 class Meter(Device):

@@ -1,5 +1,6 @@
 """What the devices sent and were told, and whether a store agrees with that."""
 
+import time
 from collections import Counter
 from datetime import datetime
 from threading import Lock
@@ -30,8 +31,8 @@ class Row(NamedTuple):
 
     @property
     def reading(self):
-        time = None if self.source == "net0" else self.time
-        return Reading(self.source, self.station, self.number, time, self.values)
+        taken = None if self.source == "net0" else self.time
+        return Reading(self.source, self.station, self.number, taken, self.values)
 
 
 class Ledger:
@@ -41,11 +42,15 @@ class Ledger:
         self._lock = Lock()
         self.sent = Counter()
         self.acknowledged = Counter()
+        self.first_sent_at = {}
 
     def note_sent(self, readings):
         """Call this first, since a send that fails may have got through."""
+        now = time.time()
         with self._lock:
-            self.sent.update(readings)
+            for reading in readings:
+                self.sent[reading] += 1
+                self.first_sent_at.setdefault(reading, now)
 
     def note_acknowledged(self, readings):
         with self._lock:

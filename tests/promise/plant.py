@@ -2,6 +2,7 @@
 
 import socket
 import subprocess
+from contextlib import suppress
 from functools import partial
 from http.client import HTTPConnection
 
@@ -52,7 +53,7 @@ class Plant:
     def new_daemon(self, *prefix, environment=None):
         self.daemon = Daemon(
             self.case,
-            self._config(),
+            self.config(),
             directory=self.directory,
             prefix=[*self.prefix, *prefix],
             environment=environment,
@@ -71,6 +72,15 @@ class Plant:
         self.switch_on().daemon.start()
         self.wait_for_fresh_records()
         return self
+
+    def assert_refuses_to_start(self, *words):
+        """See that the daemon exits, with these words and no traceback."""
+        with suppress(AssertionError):
+            self.daemon.start()
+        self.case.assertEqual(self.daemon.process.poll(), 1, "it has started")
+        for word in words:
+            self.case.assertIn(word, self.daemon.log)
+        self.case.assertNotIn("Traceback", self.daemon.log)
 
     def wait(self, condition, what):
         """Wait, unless the daemon dies or a device gets an answer that is wrong."""
@@ -192,7 +202,7 @@ class Plant:
         self.output("verify")
         return rows
 
-    def _config(self):
+    def config(self):
         sixnet, _, ldep, net0 = (station.port for station in self.stations)
         text = f"""
             data = "{self.data}"
