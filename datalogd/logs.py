@@ -34,6 +34,10 @@ class ThinnedLog:
         """Log something that a person should look into."""
         self._emit(LogLevel.warn, format, key, fields)
 
+    def error(self, format: str, key: Hashable = None, **fields: object) -> None:
+        """Log something that stops records from being stored."""
+        self._emit(LogLevel.error, format, key, fields)
+
     def _emit(
         self, level: object, format: str, key: Hashable, fields: dict[str, object]
     ) -> None:

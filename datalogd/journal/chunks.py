@@ -64,13 +64,22 @@ class Layouts:
     def get(self, id: int) -> Layout:
         """The layout with this id."""
         if (layout := self._by_id.get(id)) is None:
-            protocol, spec, text = self._db.execute(
-                "SELECT protocol, row_format, fields FROM layouts WHERE id = ?", (id,)
+            row = self._db.execute(
+                "SELECT * FROM layouts WHERE id = ?", (id,)
             ).fetchone()
-            fields = tuple(
-                Field(name, FieldType(type), unit)
-                for name, type, unit in json.loads(text)
-            )
+            try:
+                _, digest, protocol, spec, text = row
+                fields = tuple(
+                    Field(name, FieldType(type), unit)
+                    for name, type, unit in json.loads(text)
+                )
+                intact = digest == _digest((protocol, spec, fields))
+            except (TypeError, ValueError):
+                intact = False
+            if not intact:
+                error = sqlite3.DatabaseError(f"list of fields {id} has changed")
+                error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+                raise error
             layout = self._by_id.put(
                 id, Layout(protocol, spec, fields), 5 + len(fields)
             )

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from datalogd.disk import make_directory, sync_directory
 from datalogd.journal.errors import JournalDamaged, JournalError
+from datalogd.journal.wal import hides_commits
 
 FORMAT = 1
 FILE_NAME = "journal.sqlite3"
@@ -45,6 +46,13 @@ def check_unlocked(directory: Path) -> None:
     """Raise `JournalError` if a daemon is using the directory. Creates nothing."""
     if os.access(directory / _LOCK_NAME, os.W_OK):
         DirectoryLock(directory).release()
+
+
+def check_log(directory: Path) -> None:
+    """Refuse a damaged log, before SQLite cuts it short. Hold the lock meanwhile."""
+    path = directory / FILE_NAME
+    if hides_commits(_sibling(path, "-wal")):
+        raise damaged(path, f"part of its log {path.name}-wal has changed")
 
 
 def create_if_absent(directory: Path) -> None:
@@ -107,7 +115,10 @@ def connect_for_reading(directory: Path) -> sqlite3.Connection:
             return _checked(path, "mode=ro")
         except sqlite3.OperationalError:
             if _has_log(path):
-                raise
+                if os.access(directory, os.W_OK):
+                    raise
+                # The log's index cannot be made here, so it is kept in memory.
+                return _checked(path, "mode=ro&vfs=unix-none", alone=True)
             # To read in WAL mode is to create two files, which a full disk or a
             # read-only directory forbids. With no log, the one file has it all.
             return _checked(path, "immutable=1")
@@ -149,12 +160,13 @@ def explained(path: Path) -> Iterator[None]:
 
 def explain(path: Path, error: sqlite3.Error | OSError) -> JournalError:
     """An error of SQLite or the file system, in words for a person."""
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    exact = getattr(error, "sqlite_errorcode", 0)
+    code = exact & 0xFF
     if code in _DAMAGE:
         return damaged(path, str(error))
     reason = getattr(error, "strerror", None) or error
     hint = ""
-    if code == sqlite3.SQLITE_FULL:
+    if exact in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE):
         hint = "; free some space"
     elif isinstance(error, PermissionError) or code in (
         sqlite3.SQLITE_READONLY,
@@ -201,9 +213,11 @@ def _look_first(path: Path) -> None:
             _checked(path, "immutable=1").close()
 
 
-def _checked(path: Path, mode: str) -> sqlite3.Connection:
+def _checked(path: Path, mode: str, *, alone: bool = False) -> sqlite3.Connection:
     db = _connect(path, mode, 5)
     try:
+        if alone:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
         _check_format(db, path)
     except BaseException:
         db.close()

@@ -79,9 +79,16 @@ class Decoder:
         return StoredChunk(position, shape, chunk, salt)
 
     def _load_shape(self, stream_id: int, layout_id: int) -> Shape:
-        source, station, table = self._db.execute(
-            "SELECT source, station, table_name FROM streams WHERE id = ?", (stream_id,)
+        # The names have no checksum, but their index holds a second copy.
+        names = self._db.execute(
+            "SELECT source, station, table_name FROM streams AS own WHERE id = ? "
+            "AND +id = (SELECT id FROM streams WHERE (source, station, table_name) = "
+            "(own.source, own.station, own.table_name))",
+            (stream_id,),
         ).fetchone()
+        if names is None:
+            raise damaged(self._path, f"the name of stream {stream_id} has changed")
+        source, station, table = names
         layout = self.layouts.get(layout_id)
         stream = Stream(source, station, table, layout.fields, layout.protocol)
         shape = Shape(stream, layout, Identifier(stream))

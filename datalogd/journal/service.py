@@ -10,7 +10,6 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.interfaces import IDelayedCall
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
@@ -20,6 +19,7 @@ from datalogd.interfaces import IHistory, IRecordSink, IRejectSink, RecordsRefus
 from datalogd.journal.database import (
     FILE_NAME,
     DirectoryLock,
+    check_log,
     create_if_absent,
     explained,
 )
@@ -29,6 +29,7 @@ from datalogd.journal.limits import Limits, has_had_its_share
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import store_reject
 from datalogd.journal.writer import Commit, Job, Writer
+from datalogd.logs import ThinnedLog
 from datalogd.packing import pack
 from datalogd.records import Batch, Reject
 from datalogd.threads import Worker
@@ -53,8 +54,6 @@ class Journal(Service):
     moment, and raises `JournalError` if they cannot be used or are in use.
     """
 
-    _log = Logger(namespace="datalogd.journal")
-
     def __init__(
         self,
         directory: str | PathLike[str],
@@ -76,6 +75,7 @@ class Journal(Service):
         self.commits = 0
         self.pending_bytes = 0
         self._pending_from: dict[str | None, int] = {}
+        self._log = ThinnedLog("datalogd.journal", reactor)
         self._probe: IDelayedCall | None = None
         self._stopped: Deferred[None] = Deferred()
         self._damaged = False
@@ -88,6 +88,7 @@ class Journal(Service):
             self._lock = DirectoryLock(self.directory)
             on_error.callback(self._lock.release)
             create_if_absent(self.directory)
+            check_log(self.directory)
             self._reader = on_error.enter_context(JournalReader(self.directory))
             self._reader.check_briefly()
             self._writer = Writer(self.directory, self.limits, self._report)
@@ -260,7 +261,9 @@ class Journal(Service):
         # What is stored after damage might never reach a sink, so that is final.
         self._damaged = isinstance(error, JournalDamaged)
         if self.error is None or self._damaged:
-            self._log.error("nothing can be acknowledged: {error}", error=str(error))
+            self._log.error(
+                "nothing can be acknowledged: {error}", key=str(error), error=str(error)
+            )
         self.error = str(error)
         if self._probe is None and self.running:
             self._probe = self.reactor.callLater(PROBE_SECONDS, self._try_storage)

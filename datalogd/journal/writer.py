@@ -3,6 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
 from threading import Thread
@@ -12,7 +13,7 @@ from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from datalogd.journal.database import FILE_NAME, connect_for_writing, explain
-from datalogd.journal.errors import JournalError, LimitReached
+from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
 
@@ -56,7 +57,8 @@ class Writer:
         self._report = report
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._db: sqlite3.Connection | None = None
-        self._file = os.stat(self._path)
+        self._files = {self._path: os.stat(self._path)}
+        self._lost: JournalDamaged | None = None
         self.intake: Intake | None = None
 
     def open(self) -> Commit:
@@ -68,6 +70,8 @@ class Writer:
         commit = self._commit([])
         if commit.error is not None:
             raise commit.error
+        log = Path(f"{self._path}-wal")
+        self._files[log] = os.stat(log)
         return commit
 
     def start(self) -> None:
@@ -103,6 +107,8 @@ class Writer:
 
     def _commit(self, jobs: list[Job]) -> Commit:
         try:
+            if self._lost is not None:
+                raise self._lost
             db = self._db = self._db or connect_for_writing(self._directory)
             db.execute("BEGIN IMMEDIATE")
             if self.intake is None:
@@ -117,8 +123,7 @@ class Writer:
                     outcomes.append(Failure(refusal.with_traceback(None)))
             intake.tail.flush()
             db.execute("COMMIT")
-            if not os.path.samestat(os.stat(self._path), self._file):
-                raise JournalError(f"{self._path} was replaced while in use; restart")
+            self._check_in_place(db)
             return Commit(jobs, outcomes, intake.tail.end, None)
         except BaseException as cause:
             self._disconnect()
@@ -126,6 +131,24 @@ class Writer:
             if error is None:
                 raise
             return Commit(jobs, [Failure(error) for _ in jobs], None, error)
+
+    def _check_in_place(self, db: sqlite3.Connection) -> None:
+        """A commit to a file that has lost its name would go with this process."""
+        for path, opened in self._files.items():
+            try:
+                if os.path.samestat(os.stat(path), opened):
+                    continue
+            except FileNotFoundError:
+                pass
+            except OSError:
+                continue  # The commit stands. To fail it would have it made twice.
+            # Both files are still open, so what the log holds can be saved.
+            with suppress(sqlite3.Error):
+                db.execute("PRAGMA wal_checkpoint(FULL)")
+            self._lost = JournalDamaged(
+                f"{path} was moved, deleted or replaced while in use; restart"
+            )
+            raise self._lost
 
     def _storage_error(self, cause: BaseException) -> JournalError | None:
         if isinstance(cause, JournalError):
