@@ -120,9 +120,8 @@ class Plant:
             "the last records",
         )
         if self.meter:
-            stored = 'records_stored_total{source="log4"}'
             self.wait(
-                lambda: self.metric(stored) + self.dropped() >= self.meter.done,
+                lambda: self.samples_stored() + self.dropped() >= self.meter.done,
                 "every sample to be stored or counted as dropped",
             )
 
@@ -154,6 +153,9 @@ class Plant:
             if line.startswith(f"datalogd_{name} "):
                 return float(line.split()[-1])
         return absent
+
+    def samples_stored(self):
+        return self.metric('records_stored_total{source="log4"}')
 
     def dropped(self):
         return self.metric('dropped_records_total{source="log4"}')

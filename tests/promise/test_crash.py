@@ -1,13 +1,16 @@
 """kill -9 at random moments, with the ledger kept outside the daemon.
 
-``DATALOGD_KILLS`` sets the number of kills, and has the totals printed.
-``DATALOGD_SEED`` chooses other moments and other groupings.
+``DATALOGD_KILLS`` sets the number of kills, adds a longer test, and has the totals
+printed. ``DATALOGD_SEED`` chooses other moments and other groupings.
 """
 
 import contextlib  # Trial gives a meaning to the name `suppress` in a test module.
+import itertools
 import os
 import random
+import signal
 import sqlite3
+import subprocess
 import sys
 import time
 from collections import Counter
@@ -19,12 +22,18 @@ from twisted.trial.unittest import SkipTest, SynchronousTestCase
 from tests.promise.devices import START
 from tests.promise.ledger import Ledger, Row, differences
 from tests.promise.plant import Plant
+from tests.promise.traces import SYNCS, injecting
 from tests.support.postgres import Postgres
+from tests.support.processes import require_program, scratch
 
 KILLS = int(os.environ.get("DATALOGD_KILLS", "8"))
 SEED = int(os.environ.get("DATALOGD_SEED", "1"))
-AUDITS = 1 + min(KILLS // 50, 9)
-"""Of the journal just as a kill has left it, before any resend can mend it."""
+
+OPEN_THE_JOURNAL = """
+import os, sys, datalogd.journal
+datalogd.journal.Journal(sys.argv[1]).startService()
+os._exit(0)
+"""
 
 
 def has_open(process, directory):
@@ -44,18 +53,52 @@ class CrashTests(SynchronousTestCase):
         postgres = None
         with contextlib.suppress(SkipTest):
             postgres = Postgres.shared()
-        plant = self.plant = Plant(self, seed=SEED, postgres=postgres).switch_on()
+        self.survive(KILLS, self.collecting, postgres=postgres)
+
+    def test_kills_on_a_failing_disk(self):
+        """Each leaves a log with the remains of commits that failed."""
+        self.survive(max(KILLS // 10, 3), self.failing)
+
+    def test_a_kill_at_each_sync_while_the_journal_is_created(self):
+        """These are too close together for chance to find."""
+        if "DATALOGD_KILLS" not in os.environ:
+            raise SkipTest("it starts many processes; set DATALOGD_KILLS to run it")
+        strace = require_program("strace")
+        for call in SYNCS.split(","):
+            for count in itertools.count(1):
+                command = [
+                    sys.executable,
+                    "-c",
+                    OPEN_THE_JOURNAL,
+                    scratch(self) / "new",
+                ]
+                fault = [
+                    "-f",
+                    "-o",
+                    os.devnull,
+                    f"--inject={call}:signal=KILL:when={count}",
+                ]
+                if not (status := subprocess.call([strace, *fault, *command])):
+                    break
+                self.assertEqual(status, -signal.SIGKILL)
+                subprocess.check_call(command)
+            self.assertGreater(count, 1)
+
+    def survive(self, kills, usual_moment, **options):
+        plant = self.plant = Plant(self, seed=SEED, **options).switch_on()
         self.random = random.Random(SEED)
         began, moments, earlier = time.monotonic(), Counter(), []
-        for kill in range(1, KILLS + 1):
-            audited = kill * AUDITS % KILLS < AUDITS
+        # Of the journal just as a kill has left it, before a resend can mend it.
+        audits = 1 + min(kills // 50, 9)
+        for kill in range(1, kills + 1):
+            audited = kill * audits % kills < audits
             # The first is while the journal is being created.
             early = not audited and (kill == 1 or self.random.random() < 0.3)
-            moment = self.starting if early else self.collecting
+            moment = self.starting if early else usual_moment
             plant.daemon.launch()
-            moment()
-            self.assertIsNone(plant.daemon.process.poll(), plant.daemon.log)
-            plant.daemon.kill()
+            with moment():
+                self.assertIsNone(plant.daemon.process.poll(), plant.daemon.log)
+                plant.daemon.kill()
             self.assertNotIn("Traceback", plant.daemon.log)
             moments[moment.__name__] += 1
             if audited:
@@ -75,16 +118,30 @@ class CrashTests(SynchronousTestCase):
             self.assertEqual(plant.output(verb, "--format", "jsonl"), "")
         self.report(began, moments, f"; {len(rows)} rows in each of {plant.sinks}")
 
+    @contextlib.contextmanager
     def starting(self):
-        """Return while it opens or recovers the journal, or first writes to sinks."""
+        """While it opens or recovers the journal, or first writes to sinks."""
         process = self.plant.daemon.process
         while process.poll() is None and not has_open(process, self.plant.data):
             time.sleep(0.002)
         time.sleep(0.3 * self.random.random() ** 3)
+        yield
 
+    @contextlib.contextmanager
     def collecting(self):
         self.plant.wait_for_fresh_records()
         time.sleep(self.random.uniform(0, 0.4))
+        yield
+
+    @contextlib.contextmanager
+    def failing(self):
+        """Some of the syncs, or of SQLite's writes, fail: in the sinks as well."""
+        self.plant.wait_for_fresh_records()
+        calls, every = self.random.choice([(SYNCS, 2), (SYNCS, 1), ("pwrite64", 11)])
+        fault, enough = f"error=EIO:when=1+{every}", self.random.randint(3, 30)
+        with injecting(self, self.plant.daemon.process, calls, fault) as failures:
+            self.plant.wait(lambda: failures() >= enough, "failures")
+            yield
 
     def report(self, began, moments, more=""):
         if "DATALOGD_KILLS" in os.environ:

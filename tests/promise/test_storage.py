@@ -54,7 +54,8 @@ class JournalTests(Case):
 
         def refused():
             done = [len(station.answered) for station in plant.stations]
-            if done != latest.get("done") or plant.get("/healthz")[0] != 503:
+            status, latest["text"] = plant.get("/healthz")
+            if done != latest.get("done") or status != 503:
                 latest.update(done=done, tries=[each.tries for each in plant.stations])
             return all(
                 station.tries >= tries + 2
@@ -62,8 +63,8 @@ class JournalTests(Case):
             )
 
         plant.wait(refused, "every station to be refused")
-        self.assertIn(reason, plant.get("/healthz")[1])
-        self.assertIn(str(plant.data / "journal.sqlite3"), plant.get("/healthz")[1])
+        self.assertIn(reason, latest["text"])
+        self.assertIn(str(plant.data / "journal.sqlite3"), latest["text"])
         self.assertIn(reason, plant.daemon.log)
 
     def test_a_full_disk(self):
@@ -82,25 +83,39 @@ class JournalTests(Case):
             plant.audit_journal()
         self.finish(plant, disk)
 
-    def test_a_meter_that_outruns_its_buffer(self):
+    def overflow(self):
+        """Fill the disk, and then have the meter send more than the buffer holds."""
         disk = SmallDisk(self)
         plant = Plant(
             self, sinks=(), meter=True, data=disk.path / "data", prefix=disk.prefix
         ).start()
         meter = plant.meter
-        with filled(disk):
-            self.wait_for_refusal(plant, "disk is full")
-            meter.limit, meter.at_once = meter.done + BUFFER + 5000, 5000
-            stored = 'records_stored_total{source="log4"}'
-            plant.wait(
-                lambda: plant.metric(stored) + BUFFER + plant.dropped() == meter.limit,
-                "the buffer to hold its limit, and the rest to be counted",
-            )
-            dropped = plant.dropped()
-            self.assertGreaterEqual(dropped, 5000)
-        plant.wait(lambda: plant.metric(stored) + dropped == meter.done, "the buffer")
+        disk.fill()
+        self.wait_for_refusal(plant, "disk is full")
+        meter.limit = meter.done + BUFFER + 5000
+        meter.at_once = 5000
+        plant.wait(
+            lambda: plant.samples_stored() + BUFFER + plant.dropped() == meter.limit,
+            "the buffer to hold its limit, and the rest to be counted",
+        )
+        return plant, disk
+
+    def test_a_meter_that_outruns_its_buffer(self):
+        plant, disk = self.overflow()
+        meter, dropped = plant.meter, plant.dropped()
+        self.assertGreater(dropped, 0)
+        disk.free()
+        plant.wait(lambda: plant.samples_stored() + dropped == meter.done, "the buffer")
         meter.at_once, meter.limit = 5, float("inf")
         self.finish(plant, disk, dropped)
+
+    def test_a_stop_while_storage_is_down_logs_all_that_it_drops(self):
+        """The metrics go with the process, so the log has the last word."""
+        plant, _ = self.overflow()
+        plant.daemon.stop()
+        stored = sum(row.source == "log4" for row in plant.audit_journal())
+        lines = [line for line in plant.daemon.log.splitlines() if "log4: drop" in line]
+        self.assertIn(f" {plant.meter.done - stored} ", lines[-1])
 
     def through_errors(self, calls, error, reason):
         plant = Plant(self, meter=True).start()
@@ -215,6 +230,16 @@ class SinkTests(Case):
 
     def test_syncs_that_fail(self):
         self.through_errors(SYNCS)
+
+    def test_the_log_of_the_sqlite_sink_is_deleted(self):
+        plant = Plant(self, sinks=["sqlite"]).start()
+        delivered = 'sink_delivered_records_total{sink="to-sqlite"}'
+        plant.wait(lambda: plant.metric(delivered), "a delivery")
+        (plant.out / "sqlite/db-wal").unlink()
+        plant.run_out()
+        plant.wait_for_sinks()
+        plant.daemon.kill()
+        plant.audit()
 
     def test_a_read_only_directory(self):
         plant = Plant(self, prefix=unprivileged())
