@@ -16,7 +16,7 @@ def attempt(function: Callable[[T], Any], argument: T) -> Deferred[None]:
     """Call a sink's method, however it chooses to finish or to fail."""
     try:
         return as_deferred(function(argument))
-    except Exception:
+    except (Exception, SystemExit):
         return fail()
 
 

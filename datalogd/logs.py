@@ -22,7 +22,7 @@ class ThinnedLog:
     """
 
     def __init__(self, namespace: str, clock: IReactorTime) -> None:
-        self._log = Logger(namespace=namespace)
+        self.unthinned = Logger(namespace=namespace)
         self._clock = clock
         self._windows: BoundedCache[str, _Window] = BoundedCache(100)
 
@@ -53,7 +53,7 @@ class ThinnedLog:
         if window.left_out:
             format += " ({left_out} like this left out)"
             fields["left_out"], window.left_out = window.left_out, 0
-        self._log.emit(level, format, **fields)  # type: ignore[arg-type]
+        self.unthinned.emit(level, format, **fields)  # type: ignore[arg-type]
 
 
 class _Window:

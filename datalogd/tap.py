@@ -16,7 +16,12 @@ from twisted.python.failure import Failure
 from datalogd.awaiting import as_deferred
 from datalogd.config import Config, load_config
 from datalogd.daemon.clock import ClockWatch
-from datalogd.daemon.process import Deadline, Launcher, raise_descriptor_limit
+from datalogd.daemon.process import (
+    Deadline,
+    Launcher,
+    install_resolver,
+    raise_descriptor_limit,
+)
 from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
 from datalogd.links.listener import CannotListen
@@ -91,6 +96,7 @@ class _Daemon(MultiService):
     def startService(self) -> None:
         ClockWatch(self._reactor, self._collector.clock_stepped).install()
         self._deadline.install(self._reactor)
+        install_resolver(self._reactor)
         with self._refusing_to_start():
             super().startService()
         self._collector.listening.addCallbacks(self._started, self._failed_late)

@@ -55,6 +55,12 @@ class ReloadTests(TestCase):
         )
         self.assertEqual((collector.sources, collector.reload_error), (before, None))
 
+    async def test_a_source_that_changes_keeps_its_counts(self):
+        collector = self.start(source("a", self.port))
+        collector.sources["a"].factory.counters["dropped_records"] = 7
+        await self.reload(source("a", self.port, "address = 1"))
+        self.assertEqual(collector.sources["a"].factory.counters["dropped_records"], 7)
+
     async def test_a_port_passes_to_another_source_without_closing(self):
         collector = self.start(source("a", self.port))
         port = collector.sources["a"].links[0].port

@@ -148,7 +148,10 @@ async def _connect(reactor: Any, arguments: Namespace) -> Commands:
     try:
         # An error is an answer too: to half a packet from before we came.
         with suppress(MeterError):
-            await meter.keep_alive()
+            try:
+                await meter.keep_alive()
+            except NoReply:
+                await meter.get_id()
     except Log4Error as error:
         raise CommandError(
             f"{arguments.device}: {error}; check the cable, and give the meter's "

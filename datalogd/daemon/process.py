@@ -12,7 +12,9 @@ from threading import Thread
 from time import sleep
 from typing import Any, NoReturn
 
+from twisted.internet._resolver import GAIResolver
 from twisted.logger import Logger
+from twisted.python.threadpool import ThreadPool
 
 EXIT_SECONDS = 9.0
 """From being told to stop until the process ends, whatever has hung."""
@@ -38,6 +40,14 @@ def raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
         except (OSError, ValueError):  # Some systems allow less than they say.
             wanted //= 2
+
+
+def install_resolver(reactor: Any) -> None:
+    """Look names up in threads of their own, since a sink can fill the reactor's."""
+    pool = ThreadPool(0, 10, "datalogd resolver")
+    pool.start()
+    reactor.addSystemEventTrigger("during", "shutdown", pool.stop)
+    reactor.installNameResolver(GAIResolver(reactor, lambda: pool))
 
 
 class Launcher:

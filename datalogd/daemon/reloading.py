@@ -12,6 +12,7 @@ from datalogd.daemon.assembly import Parts, Source
 from datalogd.journal import Journal
 from datalogd.journal.cursors import read_cursors, remove_cursor
 from datalogd.links.listener import CannotListen, Listener
+from datalogd.protocols import RecordFactory
 from datalogd.sinks.forwarder import Forwarder
 
 T = TypeVar("T", Source, Forwarder)
@@ -92,7 +93,12 @@ class Reload:
         if not self._may_go_on():
             await self._close_new_ports()
             raise Interrupted
+        before = {source.name: source.factory for source in self.sources.leaving}
         for source in self.sources.coming:
+            # So that what has been dropped, even by this reload, goes on showing.
+            was, now = before.get(source.name), source.factory
+            if isinstance(was, RecordFactory) and isinstance(now, RecordFactory):
+                now.counters.update(was.counters)
             with _log.failuresHandled("while starting {source}", source=source.name):
                 source.startService()
 

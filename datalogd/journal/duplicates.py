@@ -24,6 +24,15 @@ _CANDIDATES = f"""
 """
 
 
+# In a stream whose numbering has never restarted, a number in a gap is surely new.
+_NEVER_SEEN = """
+    SELECT max(first, ?2), min(last, ?3) FROM gaps
+    WHERE epoch = (SELECT max(id) FROM epochs WHERE stream = ?1 GROUP BY stream
+        HAVING count(*) = 1)
+    AND last >= ?2 AND first <= ?3
+"""
+
+
 class Duplicates:
     """Compares new records with the settled ones of their stream."""
 
@@ -62,14 +71,18 @@ class Duplicates:
                 duplicates.add(index)
             elif clockless:
                 repeats.add(index)
+        if clockless and too_long_to_search:
+            last = first + len(chunk.rows) - 1
+            repeats = set(range(len(chunk.rows)))
+            for low, high in self._db.execute(_NEVER_SEEN, (stream, first, last)):
+                repeats -= set(range(low - first, high - first + 1))
         for (is_duplicate, is_repeat), run in groupby(
             range(len(chunk.rows)),
             lambda index: (index in duplicates, index in repeats),
         ):
             if not is_duplicate:
                 indexes = list(run)
-                part = chunk.part(indexes[0], indexes[-1] + 1)
-                yield part, is_repeat or (clockless and bool(too_long_to_search))
+                yield chunk.part(indexes[0], indexes[-1] + 1), is_repeat
 
     def _equal_rows(
         self,

@@ -7,7 +7,7 @@ tell, the choice is the one that makes no false gap.
 """
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -52,6 +52,21 @@ class _Gap(NamedTuple):
     position: int
 
 
+def forget_epochs(db: sqlite3.Connection, ids: Iterable[int]) -> None:
+    """Remove any of these epochs that has no gap and is too old to be searched."""
+    db.executemany(
+        f"""
+        DELETE FROM epochs WHERE id = ?
+        AND NOT EXISTS (SELECT 1 FROM gaps WHERE epoch = epochs.id)
+        AND id != (SELECT epoch FROM streams WHERE id = epochs.stream)
+        AND EXISTS (
+            SELECT 1 FROM epochs AS later WHERE stream = epochs.stream
+            AND id > epochs.id LIMIT 1 OFFSET {EPOCHS_SEARCHED})
+        """,
+        ((id,) for id in ids),
+    )
+
+
 class Numbering:
     """Places records that do not simply continue their stream."""
 
@@ -86,6 +101,8 @@ class Numbering:
             self._db.execute(
                 "UPDATE streams SET epoch = ? WHERE id = ?", (epochs[0].id, stream)
             )
+        if len(epochs) > EPOCHS_SEARCHED + 1:
+            forget_epochs(self._db, [epoch.id for epoch in epochs])
         return epochs[0]
 
     def _other_epochs(self, growing: Epoch) -> list[Epoch]:

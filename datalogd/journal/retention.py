@@ -15,6 +15,7 @@ from datalogd.awaiting import sleep
 from datalogd.journal.ages import aged_before
 from datalogd.journal.cursors import read_cursors, remove_cursor
 from datalogd.journal.database import connect_for_writing, transaction
+from datalogd.journal.numbering import forget_epochs
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.service import Journal
 from datalogd.journal.tail import END
@@ -32,6 +33,7 @@ MOST_BYTES = 2**19
 _LEAST_AGE = 3600
 _LEAST_SIZE = 10**6
 _SLACK_BYTES = 2**17
+_REJECT_OVERHEAD = 200
 
 _log = Logger(namespace="datalogd.retention")
 
@@ -84,6 +86,7 @@ class _Step(NamedTuple):
     stop: int = 0
     """Remove the chunks before this position."""
     needs_settling: bool = False
+    too_many_rejects: bool = False
     problem: str | None = None
 
 
@@ -149,6 +152,8 @@ class Retention(Service):
             step = await journal.read(lambda r, rules: _plan(r.db, rules), rules)
             if step.stop:
                 await journal.transact(_remove_chunks, rules)
+            elif step.too_many_rejects:
+                await journal.transact(_remove_oldest_rejects)
             elif step.needs_settling:
                 await journal.settle()
             elif any(leftovers := await journal.read(_leftovers, rules)):
@@ -195,6 +200,13 @@ class Retention(Service):
 def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
     with transaction(db):
         excess = 0 if rules.max_size is None else _used_bytes(db) - rules.max_size
+        precious = 0
+        if excess > 0:
+            disposable, precious = _reject_bytes(db)
+            if disposable > (rules.max_size or 0) // 10:
+                return _Step(too_many_rejects=True)
+            # No record is to go for the sake of what retention cannot remove.
+            excess -= precious
         (settled,) = db.execute("SELECT settled FROM meta").fetchone()
         # A sink that is new has no cursor yet, and may want everything.
         places = dict.fromkeys(rules.sinks, 0)
@@ -218,9 +230,28 @@ def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
     if excess > 0 and not chunks:
         return _Step(
             problem="the journal is over retention.max_size with no records in it; "
-            "raise that, or see `datalogd rejects`"
+            "raise that"
+        )
+    if rules.max_size and precious > rules.max_size // 10:
+        return _Step(
+            stop,
+            problem="the journal is over retention.max_size by rejects that are the "
+            "only copy; see `datalogd rejects`",
         )
     return _Step(stop)
+
+
+def _reject_bytes(db: sqlite3.Connection) -> list[int]:
+    """About what the rejects take: those that a device still has, then the others."""
+    totals = db.execute("SELECT count, bytes FROM reject_totals ORDER BY precious")
+    return [count * _REJECT_OVERHEAD + size for count, size in totals]
+
+
+def _remove_oldest_rejects(db: sqlite3.Connection) -> None:
+    db.execute(
+        "DELETE FROM rejects WHERE id IN "
+        "(SELECT id FROM rejects WHERE precious = 0 ORDER BY id LIMIT 16)"
+    )
 
 
 def _held_by(behind: list[str], configured: Collection[str]) -> str:
@@ -282,6 +313,7 @@ def _remove_leftovers(
     _: bool,
 ) -> None:
     db.executemany("DELETE FROM gaps WHERE epoch = ? AND last = ?", gaps)
+    forget_epochs(db, {epoch for epoch, _ in gaps})
     db.executemany("DELETE FROM rejects WHERE id = ? AND precious = 0", rejects)
     _release_pages(db)
 

@@ -1,9 +1,9 @@
 """What the protocols share across the links of one source."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.protocol import ClientFactory
@@ -12,10 +12,13 @@ from twisted.python.failure import Failure
 from datalogd.awaiting import attempt
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
 from datalogd.logs import ThinnedLog, describe
+from datalogd.options import Options
 from datalogd.protocols.buffers import Buffers
 from datalogd.protocols.zones import LocalTimes, Zones
 from datalogd.records import Batch, Field, Reject, Stream
 from datalogd.times import from_micros, to_micros
+
+F = TypeVar("F")
 
 # No host that runs this code can rightly show an earlier time.
 _BUILT = datetime(2026, 1, 1, tzinfo=UTC)
@@ -122,14 +125,15 @@ class RecordFactory(ClientFactory):
         """
         self.counters["rejects"] += 1
         keeper = IRejectSink(self.sink, None)
-        self.log.warn(
-            "{source}: rejected input from station {station!r}: {reason}: {data!r}",
-            key=(station, table),
-            source=self.source,
-            station=station,
-            reason=describe(Exception(reason)),
-            data=data[:200] if keeper else data,
+        message = (
+            "{source}: rejected input from station {station!r}: {reason}: {data!r}"
         )
+        fields: dict[str, Any] = {"source": self.source, "station": station}
+        fields["reason"] = describe(Exception(reason))
+        if keeper is None and acknowledged:  # The log has the only copy.
+            self.log.unthinned.warn(message, data=data, **fields)
+        else:
+            self.log.warn(message, key=(station, table), data=data[:200], **fields)
         if keeper is None:
             return succeed(None)
         return attempt(
@@ -151,3 +155,19 @@ class RecordFactory(ClientFactory):
     def _recall(self, station: str, table: str) -> tuple[int, int] | None:
         latest = self._history and self._history.latest((self.source, station, table))
         return (latest[0], to_micros(latest[1])) if latest else None
+
+
+def factory_builder(
+    factory: Callable[..., F], read_options: Callable[[Options], object]
+) -> Callable[[Any, IRecordSink, str, Mapping[str, Any]], F]:
+    """The ``build_factory`` of a built-in format's `IWireFormat` plugin."""
+
+    def build_factory(
+        reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+    ) -> F:
+        table = Options.of(options)
+        settings, zones = read_options(table), Zones.from_config(table)
+        table.check()
+        return factory(sink, settings, source=source, zones=zones, reactor=reactor)
+
+    return build_factory

@@ -29,6 +29,7 @@ GATHER_SECONDS = 0.1
 """A sink that has caught up waits this long, so that it syncs many records at once."""
 POLL_SECONDS = 1.0
 """How often an idle sink looks for a replay, and a busy one saves its cursor."""
+TURN_SECONDS = 0.01
 FINISH_SECONDS = 4.0
 """How long a write under way may take to finish when we stop."""
 CLOSE_SECONDS = 1.0
@@ -60,12 +61,13 @@ class Forwarder(Service):
         self._reactor = journal.reactor
         self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
         self._log = ThinnedLog("datalogd.sinks", self._reactor)
-        self._largest = forwarding.batch_size or int(getattr(sink, "batch_size", 2000))
+        self._largest = int(forwarding.batch_size or _hint(sink, "batch_size") or 2000)
         self._size = self._largest
-        self._timeout = forwarding.timeout or float(getattr(sink, "write_timeout", 60))
+        self._timeout = forwarding.timeout or _hint(sink, "write_timeout") or 60
         self._backlog = Backlog(journal, name, forwarding.selection, self._largest)
         self._service = IService(sink, None)
         self._sink_started = False
+        self._must_stop_sink = False
         self._delay = FIRST_RETRY_SECONDS
         self._loop: Deferred[None] = succeed(None)
         self._resting: Deferred[Any] = succeed(None)
@@ -95,13 +97,19 @@ class Forwarder(Service):
         if not await wait_for(self._reactor, FINISH_SECONDS, self._loop):
             self._writing.cancel()
             await wait_for(self._reactor, CLOSE_SECONDS, self._loop)
-        if self._service is not None and self._sink_started:
-            self._sink_started = False
-            stopping = attempt(lambda service: service.stopService(), self._service)
-            stopping.addErrback(
-                lambda failure: self._note(failure.value or Exception())
-            )
-            await wait_for(self._reactor, CLOSE_SECONDS, stopping)
+        await self._stop_sink()
+
+    async def _stop_sink(self) -> None:
+        """Also after a start that failed, which may have opened something."""
+        started, self._sink_started = self._sink_started, False
+        if self._service is None or not self._must_stop_sink:
+            return
+        self._must_stop_sink = False
+        stopping = attempt(lambda service: service.stopService(), self._service)
+        stopping.addErrback(
+            lambda failure: self._note(_ordinary(failure)) if started else None
+        )
+        await wait_for(self._reactor, CLOSE_SECONDS, stopping)
 
     def _start_sink(self) -> Deferred[None]:
         def started(_: object) -> None:
@@ -109,6 +117,7 @@ class Forwarder(Service):
 
         result = None
         if self._service is not None:
+            self._must_stop_sink = True
             self._service.privilegedStartService()
             result = self._service.startService()
         return as_deferred(result).addCallback(started)
@@ -122,6 +131,8 @@ class Forwarder(Service):
                     await self._bounded(begun)
                 await self._forward_page()
             except Exception as error:
+                if not self._sink_started:
+                    await self._stop_sink()
                 await self._back_off(error)
 
     async def _forward_page(self) -> None:
@@ -140,8 +151,12 @@ class Forwarder(Service):
         """Deliver a page, or as much of it as can be before a stop."""
         self._backlog.read_ahead(page)
         saved, saved_at = page.cursor.position, self._reactor.seconds()
-        more = True
+        more, turn_began = True, saved_at
         while more:
+            # A sink that finishes at once would otherwise keep the reactor to itself.
+            if self._reactor.seconds() - turn_began >= TURN_SECONDS:
+                await self._rest(sleep(self._reactor, 0))
+                turn_began = self._reactor.seconds()
             failed = bool(page and self.running) and not await self._deliver_some(page)
             more = bool(page and self.running)
             due = not 0 <= self._reactor.seconds() - saved_at < POLL_SECONDS
@@ -210,9 +225,14 @@ class Forwarder(Service):
     async def _bounded(self, work: Deferred[None]) -> None:
         """Wait for a sink, but not for ever, even if it ignores being cancelled."""
         outcome: Deferred[None] = Deferred()
-        work.addBoth(
-            lambda result: None if outcome.called else outcome.callback(result)
-        )
+
+        def pass_on(result: Failure | None) -> None:
+            if isinstance(result, Failure):
+                result = Failure(_ordinary(result))
+            if not outcome.called:
+                outcome.callback(result)
+
+        work.addBoth(pass_on)
         if not outcome.called:
             outcome.addTimeout(self._timeout, self._reactor, _timed_out)
         self._writing = outcome
@@ -268,3 +288,15 @@ def _timed_out(result: Any, seconds: float) -> Any:
     if isinstance(result, Failure) and result.check(CancelledError):
         raise TimeoutError(f"no answer within {seconds:g} s")
     return result
+
+
+def _ordinary(failure: Failure) -> Exception:
+    """A sink's ``SystemExit``, or asyncio's ``CancelledError``, is only an error."""
+    error = failure.value
+    return error if isinstance(error, Exception) else RuntimeError(repr(error))
+
+
+def _hint(sink: IRecordSink, name: str) -> float | None:
+    """A sink's own default. An attribute that is no such number means another thing."""
+    value = getattr(sink, name, None)
+    return value if isinstance(value, int | float) and value >= 1 else None

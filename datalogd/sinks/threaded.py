@@ -7,9 +7,9 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail
-from zope.interface import implementer
+from zope.interface import alsoProvides, implementer
 
-from datalogd.interfaces import IBulkSink, RecordsRefused
+from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.packing import with_ids
 from datalogd.records import Batch
 from datalogd.threads import Worker
@@ -40,7 +40,7 @@ class BlockingSink:
         """
 
 
-@implementer(IBulkSink)
+@implementer(IRecordSink)
 class ThreadedSink(Service):
     """An `IRecordSink` that runs a `BlockingSink` in a thread of its own.
 
@@ -52,6 +52,9 @@ class ThreadedSink(Service):
         self._sink = sink
         self._worker = Worker(reactor, f"datalogd {type(sink).__name__}")
         self._is_open = False
+        # Otherwise batches go singly, so that an error says which were not stored.
+        if type(sink).write_many is not BlockingSink.write_many:
+            alsoProvides(self, IBulkSink)
 
     def write(self, batch: Batch) -> Deferred[None]:
         return self.write_many([batch])

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 from datalogd.cache import BoundedCache
-from datalogd.records import Batch, Stream, Value, distinct_names
+from datalogd.records import Batch, Stream, distinct_names
 from datalogd.text.rows import (
     TEMPLATE_BYTES,
     Spelling,
@@ -42,22 +41,16 @@ def _quoted_if_need_be(text: str) -> str:
     return quoted(text) if _SEPARATOR.search(text) else text
 
 
-_CELLS = Spelling(
+_CSV = Spelling(
     missing="",
     true="true",
     false="false",
     nan="NaN",
     infinity="Infinity",
     minus_infinity="-Infinity",
-    text=safe_text,
+    text=lambda text: _quoted_if_need_be(safe_text(text)),
     time=format_time,
 )
-_CSV = replace(_CELLS, text=lambda text: _quoted_if_need_be(safe_text(text)))
-
-
-def cell(value: Value) -> str:
-    """A value as the text of a cell. A missing value is an empty cell."""
-    return _CELLS.value(value)
 
 
 class CsvTable:
@@ -72,12 +65,8 @@ class CsvTable:
         names = distinct_names(map(safe_text, self._columns), taken=RECORD_COLUMNS)
         return ",".join([*RECORD_COLUMNS, *map(_quoted_if_need_be, names)]) + "\r\n"
 
-    def rows(self, batch: Batch) -> str:
-        """A line for each record. Columns that the batch lacks are left empty."""
-        return "".join(self.lines(batch))
-
     def lines(self, batch: Batch) -> Iterable[str]:
-        """The same as `rows`, one record at a time."""
+        """A line for each record. Columns that the batch lacks are left empty."""
         if not batch.records:
             return ()
         template = self._templates.get(batch.stream) or self._prepare(batch.stream)

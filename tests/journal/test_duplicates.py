@@ -1,6 +1,6 @@
 from datetime import timedelta
 
-from datalogd.packing import with_ids
+from datalogd.packing import Identifier, pack, with_ids
 from datalogd.records import Batch, Field, FieldType, Record
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream
@@ -66,6 +66,16 @@ class DuplicateTests(JournalCase):
         self.write(clockless(1, 1301, level=2.0))
         self.assertEqual(len({each.id for each in self.records()}), 4)
         self.assertEqual(self.numbers(), [1] * 4)
+
+    def test_in_a_long_stream_only_a_number_that_may_have_come_before_is_salted(self):
+        records = [record(n, 0, utc_offset=None) for n in range(2000)]
+        late = Batch(stream(), records[1500:1510])
+        self.write(Batch(stream(), records[:1500] + records[1510:]), late)
+        self.write(clockless(7, 601, level=7.0))
+        ids = [each.id for each in self.records()]
+        self.assertEqual(len(set(ids)), 2001)
+        (chunk,) = pack(late).chunks
+        self.assertEqual(ids[1990:2000], Identifier(stream()).ids(chunk))
 
     def test_records_without_numbers_are_never_duplicates(self):
         twice = Batch(stream(), [record(None, 0)] * 2)

@@ -79,6 +79,14 @@ class GapTests(JournalCase):
         self.reopen()
         self.assertEqual(self.arrive(7), [(5, 6)])
 
+    def test_endless_restarts_are_forgotten_but_not_their_gaps(self):
+        self.arrive(0, 2)
+        self.write(Batch(stream(), [record(0, second) for second in range(10, 500)]))
+        count = self.journal.transact(
+            lambda db: db.execute("SELECT count(*) FROM epochs").fetchone()[0]
+        )
+        self.assertEqual((self.clock.wait(count), self.gaps()), (18, [(1, 1)]))
+
     def test_streams_are_numbered_apart(self):
         self.write(batch([1]), batch([5], station="13"), batch([9], table="daily"))
         self.assertEqual(self.gaps(), [])

@@ -234,3 +234,25 @@ class SizeTests(RetentionCase):
         self.next_pass()
         self.assertIsNone(self.retention.problem)
         self.assertLess(len(self.numbers()), 50)
+
+
+class CrowdingTests(RetentionCase):
+    def reject_much(self, **more):
+        for index in range(300):
+            data = b"%4d" % index * 1000
+            done = self.journal.reject(Reject(source="a", reason="", data=data, **more))
+        self.clock.wait(done)
+
+    def test_noise_goes_before_any_record(self):
+        self.write(batch(range(100)))
+        self.reject_much()
+        self.assertIsNone(self.apply(Policy(max_size=10**6)))
+        self.assertEqual(len(self.records()), 100)
+        self.assertEqual(self.rejects()[-1].data[:4], b" 299")
+        self.assertLess(len(self.rejects()), 250)
+
+    def test_rejects_that_must_stay_push_no_record_out(self):
+        self.write(batch(range(100)))
+        self.reject_much(acknowledged=True)
+        self.apply(Policy(max_size=10**6))
+        self.assertEqual((len(self.records()), len(self.rejects())), (100, 300))

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 from twisted.application.service import Service
@@ -224,6 +225,47 @@ class FailureTests(ForwarderCase):
         self.assertEqual((numbers(sink), sink.running), ([1], True))
         self.stop()
         self.assertFalse(sink.running)
+
+    def test_a_start_that_hangs_is_undone_before_the_next(self):
+        calls = []
+
+        class Slow(ServiceSink):
+            def startService(self):
+                calls.append("start")
+                return Deferred()
+
+            def stopService(self):
+                calls.append("stop")
+
+        self.forward(Slow(), timeout=2)
+        self.elapse(3)
+        self.stop()
+        self.assertEqual(calls, ["start", "stop"] * 2)
+
+    def test_whatever_a_sink_raises_is_tried_again(self):
+        self.write(batch([1]))
+        sink = MemorySink()
+        sink.batch_size, sink.write_timeout = None, "soon"
+        sink.error = asyncio.CancelledError()
+        self.forward(sink)
+        self.assertEqual(self.forwarder.status.last_error, "CancelledError()")
+        sink.error = None
+        self.elapse(1)
+        self.assertEqual(numbers(sink), [1])
+
+    def test_a_sink_that_blocks_briefly_lets_the_reactor_turn_between_writes(self):
+        clock = self.clock
+
+        class Blocking(MemorySink):
+            def write(self, batch):
+                clock.rightNow += 0.006
+                return super().write(batch)
+
+        self.write(*(batch([1], station=str(index)) for index in range(6)))
+        sink = self.forward(Blocking())
+        self.assertEqual(len(sink.batches), 2)
+        self.elapse(0.5)
+        self.assertEqual(len(sink.batches), 6)
 
     def test_a_service_that_cannot_ever_start_says_so_at_once(self):
         sink = ServiceSink()

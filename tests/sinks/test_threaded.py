@@ -4,7 +4,7 @@ from twisted.internet import reactor
 from twisted.internet.defer import CancelledError
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import IBulkSink, RecordsRefused
 from datalogd.sinks import BlockingSink, ThreadedSink
 from datalogd.testing import SinkContract
 from tests.support.journals import ThreadClock, batch
@@ -55,6 +55,14 @@ class ThreadedSinkTests(SynchronousTestCase):
         (thread,) = self.blocking.threads
         self.assertIsNot(thread, threading.current_thread())
         self.assertEqual(len(self.blocking.records), 2)
+
+    def test_it_takes_many_batches_at_once_only_if_the_blocking_sink_does(self):
+        class Bulk(BlockingSink):
+            def write_many(self, batches):
+                pass
+
+        self.assertFalse(IBulkSink.providedBy(self.sink))
+        self.assertTrue(IBulkSink.providedBy(ThreadedSink(self.clock, Bulk())))
 
     def test_writes_do_not_pile_up_behind_one_that_hangs(self):
         entered, release = threading.Event(), threading.Event()

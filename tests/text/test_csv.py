@@ -7,9 +7,13 @@ from hypothesis import given, strategies
 from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.records import Batch, FieldType
-from datalogd.text.csv import CsvTable, cell, safe_text
+from datalogd.text.csv import CsvTable, safe_text
 from tests.support.properties import quick
 from tests.text.examples import FLOATS, LATER, column, floats
+
+
+def text_of(table, batch):
+    return "".join(table.lines(batch))
 
 
 def parsed(text):
@@ -29,9 +33,8 @@ class CsvTests(SynchronousTestCase):
             (FieldType.TIMESTAMP, [LATER, None], "2026-01-05T09:30:00.000500Z|"),
             (FieldType.TEXT, ["100%s", None, "=1"], "100%s||'=1"),
         ]:
-            rows = parsed(CsvTable(["x"]).rows(column(type, values)))
+            rows = parsed(text_of(CsvTable(["x"]), column(type, values)))
             self.assertEqual("|".join(row[-1] for row in rows), expected)
-            self.assertEqual("|".join(map(cell, values)), expected)
 
     def test_formulas_are_disarmed_and_numbers_left_alone(self):
         for text in ("=1+1", "+A1", "-1+1", "@SUM(1)", " =1", "\tx", "\rx"):
@@ -42,7 +45,7 @@ class CsvTests(SynchronousTestCase):
 
     def test_no_separator_starts_a_new_cell(self):
         for text in ("a;=1", "a\t=1", "a,=1"):
-            row = CsvTable(["x"]).rows(column(FieldType.TEXT, [text]))
+            row = text_of(CsvTable(["x"]), column(FieldType.TEXT, [text]))
             self.assertTrue(row.endswith(f',"{text}"\r\n'), row)
 
     def test_headings_are_distinct_and_safe(self):
@@ -57,14 +60,14 @@ class CsvTests(SynchronousTestCase):
             (floats(), ",,"),
         ]:
             self.assertEqual(
-                table.rows(batch),
+                text_of(table, batch),
                 f"2026-01-05T09:30:00Z,field,12,hourly,7,,,{cells}\r\n",
             )
-        self.assertEqual(table.rows(Batch(batch.stream, [])), "")
+        self.assertEqual(text_of(table, Batch(batch.stream, [])), "")
 
     @quick
     @given(strategies.text(), strategies.text(), strategies.text())
     def test_any_text_is_read_back(self, station, id, text):
         batch = column(FieldType.TEXT, [text], station=station, id=id)
-        (row,) = parsed(CsvTable(["x"]).rows(batch))
+        (row,) = parsed(text_of(CsvTable(["x"]), batch))
         self.assertEqual([row[2], *row[6:]], [*map(safe_text, (station, id, text))])

@@ -1,6 +1,6 @@
 """The client's side: secure each record, and then acknowledge it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -10,9 +10,8 @@ from twisted.python.failure import Failure
 from datalogd.cache import BoundedCache
 from datalogd.interfaces import IRecordSink, RecordsRefused
 from datalogd.logs import describe
-from datalogd.options import Options
 from datalogd.packing import Chunk, PackedBatch
-from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.ldep.options import LDEPOptions
 from datalogd.protocols.ldep.wire import (
     TOO_LONG,
@@ -258,11 +257,4 @@ class LDEPFactory(RecordFactory):
         return self._plans.put(table, plan, table.weight)
 
 
-def build_factory(
-    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
-) -> LDEPFactory:
-    """The `IWireFormat` plugin's way in."""
-    table = Options.of(options)
-    settings, zones = LDEPOptions.from_config(table), Zones.from_config(table)
-    table.check()
-    return LDEPFactory(sink, settings, source=source, zones=zones, reactor=reactor)
+build_factory = factory_builder(LDEPFactory, LDEPOptions.from_config)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 _RTMS_STRING = re.compile(rb"'(?:[^']++|'')*+'")
 _RTMS_VALUE = re.compile(rb" *+(" + _RTMS_STRING.pattern + rb"|[^',]*+) *+,")
+_RTMS_OPEN = re.compile(rb"(?:%b)*+ *+'(?:[^']++|'')*+" % _RTMS_VALUE.pattern)
 _STANDARD_STRING = re.compile(rb'"(?:[^"\\]++|\\["\\])*+"')
 _BACKSLASHED = re.compile(rb'\\(["\\])')
 
@@ -21,6 +22,12 @@ def unquote(cell: bytes, quote: bytes, escapes: bool) -> bytes:
     if len(cell) < 2 or not cell.endswith(quote):
         raise Unfinished("has no closing quote")
     text = cell[1:-1]
+    if (
+        quote == b'"'
+        and text.count(b'","') > 1
+        and not _STANDARD_STRING.fullmatch(cell)
+    ):
+        raise ValueError("runs on into what looks like another field")
     if not escapes:
         return text
     if quote == b"'":
@@ -28,6 +35,18 @@ def unquote(cell: bytes, quote: bytes, escapes: bool) -> bytes:
     if b"\\" in text and _STANDARD_STRING.fullmatch(cell):
         return _BACKSLASHED.sub(rb"\1", text)
     return text
+
+
+def ends_in_a_string(line: bytes) -> bool:
+    """Whether a line is cut short by a line break, if its writer escapes quotes.
+
+    If its writer does not, the same line may be whole: ``"C:\\"``, or ``'5'')``.
+    """
+    if line.startswith(b'"'):
+        text = line.removesuffix(b'"')
+        return (len(text) - len(text.rstrip(b"\\"))) % 2 == 1
+    values = line.partition(b") VALUES (")[2]
+    return b"''" in values and bool(_RTMS_OPEN.fullmatch(values))
 
 
 def split_values(values: bytes, strings: Sequence[bool], escapes: bool) -> list[bytes]:

@@ -49,11 +49,11 @@ def read_decimal(cell: bytes) -> float | None:
 
 
 def read_integer(cell: bytes) -> int | None:
-    """An ``INTEGER``, or a ``DECIMAL`` with no fraction. ``NAN`` is missing."""
+    """An ``INTEGER``, or a whole ``DECIMAL``. ``NAN`` and ``INF`` are missing."""
     text = cell.strip(_WRAPPING)
     if text.isdigit() and len(text) < 19:
         return int(text)
-    if text.upper() in _MISSING:
+    if text.upper() in _MISSING or text.upper().lstrip(b"+-") in _INFINITE:
         return None
     if len(text) < 100 and _NUMBER.fullmatch(text):
         exact = Decimal(text.decode())

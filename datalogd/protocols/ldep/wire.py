@@ -15,7 +15,12 @@ from datalogd.protocols.ldep.lines import (
     Lines,
     LongLine,
 )
-from datalogd.protocols.ldep.quoting import Unfinished, split_values, unquote
+from datalogd.protocols.ldep.quoting import (
+    Unfinished,
+    ends_in_a_string,
+    split_values,
+    unquote,
+)
 from datalogd.protocols.ldep.values import Reader, read_type
 from datalogd.records import Field, FieldType, Value, distinct_names
 from datalogd.text.files import decode_text
@@ -38,6 +43,7 @@ _VALUES = b") VALUES ("
 _WIDTH = rb"(?: ?\([\d, ]{1,24}\))?"
 _RTMS_NAMES = re.compile(rb"([^,]++),([^(]++)\(")
 _RTMS_TYPE = re.compile(rb" ([A-Za-z]\w{0,31}" + _WIDTH + rb")(?:,|\Z)")
+_OWN_TYPE = re.compile(rb" (?:TIMESTAMP|DECIMAL|INTEGER)", re.IGNORECASE)
 _STRING = rb'("(?:[^"\\]++|\\.)*+")'
 _STANDARD_HEAD = re.compile(rb",".join([_STRING, _STRING, b"([^,]*+)", b"([^,]*+)"]))
 # Fields are found by their names and types, since values may not be escaped.
@@ -127,6 +133,12 @@ class Decoder:
             bad = self.recover(line, str(error))
             return bad._replace(unfinished=isinstance(error, Unfinished))
 
+    def may_go_on(self, event: Event) -> bool:
+        """Whether the next line may be the rest of this one."""
+        if isinstance(event, BadLine) and event.unfinished:
+            return True
+        return self._escapes and ends_in_a_string(event.line)
+
     def recover(self, line: bytes, reason: str) -> BadLine:
         """Find the station, the table and the number in a line that is bad."""
         if match := _STANDARD_HEAD.match(line):
@@ -166,7 +178,14 @@ class Decoder:
             raise (Unfinished if any(strings) else ValueError)(
                 "it ends before its closing bracket"
             )
-        return table, split_values(values[:-1], strings, self._escapes)
+        try:
+            return table, split_values(values[:-1], strings, self._escapes)
+        except ValueError:
+            # Declared widths are not limits, so even a width of one may hold commas.
+            texts = tuple("CHAR" in kind.upper() for _, kind in table.layout.declared)
+            if texts == strings:
+                raise
+            return table, split_values(values[:-1], texts, self._escapes)
 
     def _add_rtms(self, head: bytes) -> Table:
         if not (match := _RTMS_NAMES.match(head)):
@@ -347,7 +366,7 @@ class Parser:
                 events.append(self._too_long(line.start))
             elif text := line.strip():
                 event = self._decoder.read(text)
-                if isinstance(event, BadLine) and event.unfinished:
+                if self._decoder.may_go_on(event):
                     self._held += line
                     self._joins = 0
                 else:
@@ -369,7 +388,7 @@ class Parser:
         if self._joins < _EAGER_JOINS and line.rstrip().endswith((b")", b'"')):
             self._joins += 1
             event = self._decoder.read(bytes(self._held).strip())
-            if isinstance(event, DataRecord):
+            if isinstance(event, DataRecord) and not self._decoder.may_go_on(event):
                 self._held.clear()
                 yield event
 
@@ -382,4 +401,5 @@ def _begins_record(line: bytes | LongLine) -> bool:
         return bool(_STANDARD_HEAD.match(line.start) or _RTMS_NAMES.match(line.start))
     if match := _STANDARD_HEAD.match(line):
         return bool(_RECORD_NUMBER.fullmatch(match[4].rstrip()))
-    return _VALUES in line and bool(_RTMS_NAMES.match(line))
+    head, found, _ = line.partition(_VALUES)
+    return bool(found and _RTMS_NAMES.match(head) and _OWN_TYPE.search(head))

@@ -59,6 +59,8 @@ class Log4Options:
     """Set a meter's clock when it is wrong by more seconds than this."""
     timeout: float = 1.0
     """Seconds to wait for the reply to a command."""
+    identity_wait: float = 3.0
+    """Seconds for which the first samples wait to learn whose they are."""
 
     @classmethod
     def from_config(cls, source: Options) -> "Log4Options":
@@ -70,6 +72,7 @@ class Log4Options:
             alarm_type=ALARM_TYPES.get(source.choice("alarm_type", ALARM_TYPES, "")),
             time_set_tolerance=source.duration("time_set_tolerance", None),
             timeout=source.duration("timeout", cls.timeout),
+            identity_wait=source.duration("identity_wait", cls.identity_wait),
         )
 
     @property

@@ -1,6 +1,5 @@
 """The host's side: start a meter's samples, and store them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
@@ -10,8 +9,7 @@ from twisted.python.failure import Failure
 
 from datalogd.interfaces import IRecordSink
 from datalogd.logs import describe
-from datalogd.options import Options
-from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Channel, Identity, read_identity
@@ -37,8 +35,13 @@ class Log4Protocol(Commands):
         """What the meter has said of itself."""
         self.channels: tuple[Channel, ...] = ()
         self.recorder = Recorder(
-            factory, factory.spool, factory.rejects, self.ask_identity
+            factory,
+            factory.spool,
+            factory.rejects,
+            self.ask_identity,
+            factory.options.identity_wait,
         )
+        self._refuses_identity = False
         self.session = Session(self)
 
     def connectionMade(self) -> None:
@@ -69,12 +72,16 @@ class Log4Protocol(Commands):
 
     def ask_identity(self) -> None:
         """Ask out of turn, since samples are waiting for the answer."""
-        if self._awaited not in (Command.GET_ID, Command.SET_BAUD_RATE):
+        # A refusal would be taken for that of whichever command has the turn.
+        if self._refuses_identity:
+            self.recorder.release()
+        elif self._awaited not in (Command.GET_ID, Command.SET_BAUD_RATE):
             self._write(Packet(Command.GET_ID).encode())
 
     def packets_received(self, packets: list[Packet]) -> None:
         if noise := self._parser.take_noise():
             self.factory.counters["noise_bytes"] += noise
+            self.session.heard_noise()
         if not packets:
             return
         samples: list[bytes] = []
@@ -113,6 +120,9 @@ class Log4Protocol(Commands):
                 station=self.recorder.station,
                 error=describe(error),
             )
+        if isinstance(error, InvalidCommand) and self._awaited is Command.GET_ID:
+            self._refuses_identity = True
+            self.recorder.release()
         super().error_received(error)
 
     def _identify(self, data: bytes) -> None:
@@ -129,7 +139,7 @@ class Log4Protocol(Commands):
                 model=identity.model,
                 firmware=identity.firmware,
             )
-        self.identity = identity
+        self.identity, self._refuses_identity = identity, False
         self.recorder.identify(str(identity.serial_number))
 
 
@@ -152,6 +162,7 @@ class Log4Factory(RecordFactory):
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or Log4Options()
+        self.silence = max(self.silence, 3 * self.options.timeout)
         self.spool = Spool(self)
         self.rejects = Rejects(self)
         self.meters: list[Log4Protocol] = []
@@ -177,11 +188,4 @@ class Log4Factory(RecordFactory):
         self.problem = next(problems, None)
 
 
-def build_factory(
-    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
-) -> Log4Factory:
-    """The `IWireFormat` plugin's way in."""
-    table = Options.of(options)
-    settings, zones = Log4Options.from_config(table), Zones.from_config(table)
-    table.check()
-    return Log4Factory(sink, settings, source=source, zones=zones, reactor=reactor)
+build_factory = factory_builder(Log4Factory, Log4Options.from_config)

@@ -16,8 +16,6 @@ from datalogd.records import Record, Stream
 from datalogd.times import SECOND, from_micros
 
 TABLE = "samples"
-IDENTITY_SECONDS = 3.0
-"""How long the first samples wait to learn whose they are."""
 CONFIRMATION_SECONDS = 0.1
 """How long samples wait after a silence, in case they are another meter's."""
 MOST_HELD = 10_000
@@ -85,6 +83,7 @@ class Recorder:
         spool: Spool,
         rejects: Rejects,
         ask_identity: Callable[[], None],
+        identity_wait: float,
     ) -> None:
         self._factory = factory
         self._spool = spool
@@ -92,7 +91,7 @@ class Recorder:
         self._ask_identity = ask_identity
         self.station = factory.source
         self.peer: str | None = None
-        self._patience: float | None = IDENTITY_SECONDS
+        self._patience: float | None = identity_wait
         self._held: list[tuple[bytes, datetime]] = []
         self._timer: IDelayedCall | None = None
         self._layout: Layout | None = None

@@ -35,6 +35,7 @@ _PASSING = (
     errors.InternalError,
 )
 _START = "start the samples"
+_UNDERSTAND = "understand it"
 
 
 class Session:
@@ -50,6 +51,8 @@ class Session:
         self.problems: dict[str, str] = {}
         """Why a setting is not in force, by what it is."""
         self._needs_set_up = True
+        self._must_start = False
+        self._heard_noise = False
         self._minute: float | None = None
         self._beaten = Signal()
         self._timer: IDelayedCall | None = None
@@ -71,10 +74,23 @@ class Session:
     def heard(self, samples: bool) -> None:
         """Note that packets have come, and whether samples were among them."""
         self._beats_without_packets = 0
+        if self._heard_noise:
+            self._heard_noise = False
+            if self.problems.pop(_UNDERSTAND, None):
+                self._factory.update_problem()
         if samples:
             self._beats_without_samples = 0
             if self.problems.pop(_START, None):
                 self._factory.update_problem()
+
+    def heard_noise(self) -> None:
+        """Note that bytes have come that are not packets."""
+        self._heard_noise = True
+        if self._beats_without_packets >= SILENT_BEATS:
+            self.problems[_UNDERSTAND] = (
+                "its bytes are not Log4 packets with the address 1; check the baud rate"
+            )
+            self._factory.update_problem()
 
     def _beat(self) -> None:
         self._timer = self._meter.reactor.callLater(BEAT_SECONDS, self._beat)
@@ -101,6 +117,7 @@ class Session:
 
     async def _set_up(self) -> None:
         self._needs_set_up = False
+        self._must_start = True
         await self._ask(self._meter.get_id)
         self._meter.channels = await self._ask(self._meter.get_channels) or ()
         await self._keep_time(first=True)
@@ -123,6 +140,7 @@ class Session:
                 await self._meter.set_streaming_mode(self.wants_samples)
 
         self._beats_without_samples = 0
+        self._must_start = False
         await self._apply(_START, start)
 
     async def _keep_time(self, *, first: bool = False) -> None:
@@ -150,6 +168,12 @@ class Session:
             if period_only:
                 options = replace(options, alarms=None, alarm_type=None)
             new = options.sampling(old, self._meter.channels)
+            if old is None and options.alarms is None:
+                self._factory.log.warn(
+                    "{source}: the meter has not told its alarms, so setting its "
+                    "period turns them off; give `alarms` to have some",
+                    source=self._factory.source,
+                )
             if new != old:
                 await self._meter.set_sampling(new)
             return True
@@ -167,7 +191,10 @@ class Session:
             return await self._persist(question)
         except LinkLost:
             raise
-        except Log4Error:
+        except Log4Error as error:
+            # More time-outs in a row would leave the link silent until it is reopened.
+            if isinstance(error, NoReply) and self._must_start:
+                await self._start_streaming()
             return None
 
     async def _apply(self, what: str, change: Callable[[], Awaitable[T]]) -> T | None:

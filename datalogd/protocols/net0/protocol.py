@@ -1,6 +1,5 @@
 """The collector's side: store values, answer as Note 4 says, poll and send."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from twisted.internet.defer import Deferred, execute, maybeDeferred
@@ -11,8 +10,7 @@ from twisted.python.failure import Failure
 from datalogd.cache import BoundedCache
 from datalogd.interfaces import IRecordSink
 from datalogd.logs import describe
-from datalogd.options import Options
-from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.link import Slot
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Misfit, Values
@@ -39,6 +37,8 @@ MOST_REQUESTS_A_READ = 256
 """A request is tiny and its response may not be, so a burst of them is cut off."""
 MOST_UNSENT = 4096
 """Bytes of responses that may be waiting to leave when another is asked for."""
+
+_UNDEFINED_BITS = 0x17
 
 
 class NET0Protocol(Peer):
@@ -104,6 +104,13 @@ class NET0Protocol(Peer):
 
     def frame_received(self, frame: Frame) -> None:
         self._requests += frame.is_request
+        if frame.command & _UNDEFINED_BITS and self._address == POINT_TO_POINT:
+            self.factory.log.warn(
+                "{source}: a frame has the command {command:02X}H, which NET0 does "
+                "not define; if the line is a network, set `address`",
+                source=self.factory.source,
+                command=frame.command,
+            )
         if frame.wants_answer and (
             self.overloaded
             or (frame.is_request and self._requests > MOST_REQUESTS_A_READ)
@@ -140,7 +147,8 @@ class NET0Protocol(Peer):
         except Misfit as error:
             self._reject(frame, str(error))
             return
-        factory.latest[frame.nco] = frame.data
+        if not frame.is_request:
+            factory.latest[frame.nco] = frame.data
         if not frame.wants_answer:
             factory.spool.add(stream, record, 1 + len(frame.data) // 32, self.peer)
             return
@@ -298,11 +306,4 @@ class NET0Factory(RecordFactory):
         return values.addCallback(encode)
 
 
-def build_factory(
-    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
-) -> NET0Factory:
-    """The `IWireFormat` plugin's way in."""
-    table = Options.of(options)
-    settings, zones = NET0Options.from_config(table), Zones.from_config(table)
-    table.check()
-    return NET0Factory(sink, settings, source=source, zones=zones, reactor=reactor)
+build_factory = factory_builder(NET0Factory, NET0Options.from_config)

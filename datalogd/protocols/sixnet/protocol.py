@@ -1,6 +1,6 @@
 """The server's side: store each report, and then acknowledge it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from twisted.internet.protocol import connectionDone
@@ -8,9 +8,8 @@ from twisted.python.failure import Failure
 
 from datalogd.cache import BoundedCache
 from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
-from datalogd.options import Options
 from datalogd.packing import Chunk, PackedBatch, make_chunks
-from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.link import LinkProtocol, Slot
 from datalogd.protocols.redials import Redials
 from datalogd.protocols.sixnet.datalog import (
@@ -287,11 +286,4 @@ class SixnetFactory(RecordFactory):
         return self._files.put((station, file, layout), entry, 1 + len(spec) // 16)
 
 
-def build_factory(
-    reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
-) -> SixnetFactory:
-    """The `IWireFormat` plugin's way in."""
-    table = Options.of(options)
-    settings, zones = SixnetOptions.from_config(table), Zones.from_config(table)
-    table.check()
-    return SixnetFactory(sink, settings, source=source, zones=zones, reactor=reactor)
+build_factory = factory_builder(SixnetFactory, SixnetOptions.from_config)

@@ -50,6 +50,13 @@ class NoiseTests(Case):
         self.send(b"xyz\n")
         self.assertEqual(len(self.sink.rejects), 102)
 
+    def test_where_the_log_has_the_only_copy_it_is_not_thinned(self):
+        log = capture_log(self)
+        self.sink = object()
+        self.configure()
+        self.assertEqual(self.send(BAD * 30), ACK * 30)
+        self.assertEqual(sum(repr(BAD.strip()) in line for line in log), 30)
+
 
 class AcknowledgementTests(Case):
     def test_a_record_is_acknowledged_only_when_it_is_secured(self):

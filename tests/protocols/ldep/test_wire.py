@@ -148,7 +148,7 @@ class ValueTests(Case):
     def test_a_value_that_does_not_fit_is_never_altered(self):
         for declaration, text in [
             *((b"FLOAT", each) for each in (b"abc", b"1_0", b"1e999", b"1e-999")),
-            *((b"INTEGER", each) for each in (b"1.5", b"INF", b"9" * 19, b"1e999999")),
+            *((b"INTEGER", each) for each in (b"1.5", b"9" * 19, b"1e999999")),
             (b"INTEGER", b"9" * 5000),
             (b"DECIMAL(30,2)", b"12345678901234567890.12"),
             (b"TIMESTAMP", b"2026-02-30 00:00:00"),
@@ -212,6 +212,18 @@ class StringTests(Case):
         ]:
             line = standard(b'"a","VARCHAR(9)","%b","FLOAT","FLOAT","1"' % text)
             self.assertEqual(self.record(line).values, [expected, 1.0])
+
+    def test_an_infinite_integer_is_missing_and_costs_no_other_value(self):
+        line = rtms(b"a INTEGER,b FLOAT", b"-INF,1")
+        self.assertEqual(self.record(line).values, [None, 1.0])
+
+    def test_a_malformed_field_is_not_swallowed_by_the_string_before_it(self):
+        for rest in (b'"b","FLOAT"', b'"b","bool","1"'):
+            self.bad(standard(b'"a","VARCHAR(8)","x",' + rest), "another field")
+
+    def test_a_width_of_one_is_no_limit_either(self):
+        line = rtms(b"a VARCHAR(1),b CHAR(1),c VARCHAR(1)", b"'x,y',',',-1")
+        self.assertEqual(self.record(line).values, ["x,y", ",", "-1"])
 
     def test_escapes_can_be_turned_off(self):
         for line, expected in [

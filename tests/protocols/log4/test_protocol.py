@@ -196,12 +196,36 @@ class IdentityTests(Case):
         self.receive(sample(), 0.1875)
         self.assertEqual(self.stations(), ["77"])
 
+    def test_time_outs_never_add_up_to_the_silence_that_reopens_a_link(self):
+        self.setUp(period="100ms", time_set_tolerance=2, timeout=6)
+        wait(self.clock, self.factory.silence - 1)
+        self.assertIn(examples.START, self.port.take())
+
+    def test_a_meter_that_refuses_its_identity_is_not_waited_for_or_asked_again(self):
+        self.receive(packet(0x00, b"\x02"))
+        self.port.take()
+        self.receive(sample())
+        self.assertEqual(self.stations(), ["bench"])
+        self.assertNotIn(examples.GET_ID, self.port.take())
+
+    def test_the_wait_for_an_identity_can_be_shortened(self):
+        self.setUp(identity_wait="1ms")
+        self.receive(sample(), 0.25)
+        self.assertEqual(self.stations(), ["bench"])
+
+    def test_a_link_that_brings_only_noise_says_so(self):
+        for _ in range(6):
+            self.receive(b":\x02" + sample()[2:], 0.5)
+        self.assertIn("check the baud rate", self.factory.problem)
+        self.receive(identity())
+        self.assertIsNone(self.factory.problem)
+
     def test_a_meter_that_answers_nothing_is_started_and_kept_alive(self):
         wait(self.clock, 2)
         sent = self.port.take()
         self.assertEqual(
             sent.replace(KEEP_ALIVE, b""),
-            examples.GET_ID + examples.GET_CHANNELS + examples.START,
+            examples.GET_ID + examples.START + examples.GET_CHANNELS,
         )
         for _ in range(10):
             self.receive(sample(), 0.5)

@@ -53,6 +53,12 @@ class RecordTests(LinkTestCase):
         self.assertEqual(self.sink.batches[0].stream, stream)
         self.assertEqual(self.values, [("020103",)])
 
+    def test_a_network_frame_on_a_link_without_an_address_gets_a_hint(self):
+        log = capture_log(self)
+        self.start("")
+        self.receive(bytes.fromhex("02 01 10 82 88 00 07 03 8C"))
+        self.assertIn("set `address`", log[0])
+
     def test_every_checksum(self):
         self.start()
         for byte in range(256):
