@@ -124,6 +124,14 @@ class Spool:
         self._waiting.extendleft(reversed(self._failed))
         self._failed = []
         if not self._waiting:
+            if self._draining and (total := self._factory.counters["dropped_records"]):
+                # The other lines are thinned, and the counter is about to go.
+                self._factory.log.warn(
+                    "{source}: dropped {total} records in all",
+                    key=total,
+                    source=self._factory.source,
+                    total=total,
+                )
             self._draining = False
             self._emptied.fire()
         elif self._draining:

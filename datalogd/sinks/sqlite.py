@@ -65,7 +65,9 @@ class SqliteDatabase(Database):
                     raise ConfigError(f"{path}: {_NOT_THE_JOURNAL}")
                 for setting in _SETTINGS:
                     self._db.execute(f"PRAGMA {setting}")
-                self._file = real.stat()
+                self.execute("PRAGMA user_version")  # A first read creates the log.
+                log = Path(f"{real}-wal")
+                self._files = {path: real.stat(), log: log.stat()}
                 sync_directory(real.parent)
             except BaseException:
                 self._db.close()
@@ -134,12 +136,15 @@ class SqliteDatabase(Database):
 
     def _is_in_place(self) -> bool:
         with suppress(FileNotFoundError):
-            return os.path.samestat(self._file, self._path.stat())
+            return all(
+                os.path.samestat(opened, path.stat())
+                for path, opened in self._files.items()
+            )
         return False
 
     def _check_in_place(self) -> None:
         if not self._is_in_place():
-            raise LayoutChanged(f"{self._path} has been moved or deleted")
+            raise LayoutChanged(f"{self._path} or its log has been moved or deleted")
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
