@@ -5,7 +5,7 @@ import platform
 import sqlite3
 from argparse import ArgumentParser
 
-from benchmarks import draining, fleet, growth, idle, intake, meters
+from benchmarks import draining, fleet, growth, idle, intake, meters, page
 from benchmarks.harness import Plan
 from datalogd.daemon.process import raise_descriptor_limit
 
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "meters": meters.run,
     "growth": growth.run,
     "drain": draining.run,
+    "page": page.run,
     "idle": idle.run,
 }
 

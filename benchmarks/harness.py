@@ -49,11 +49,11 @@ class Figures:
             print(f"  {name:{width}}  {middle:>9{form}}  ({spread})", flush=True)
 
 
-def collector(scope, protocol="sixnet", more="", **options):
+def collector(scope, protocol="sixnet", more="", page=None, **options):
     """A daemon as it is by default, with its page, and the port that it listens on."""
     port = free_port()
     config = f"""
-        web = "tcp:{free_port()}:interface=127.0.0.1"
+        web = "tcp:{page or free_port()}:interface=127.0.0.1"
         [sources.field]
         protocol = "{protocol}"
         listen = "tcp:{port}:interface=127.0.0.1"

@@ -16,19 +16,27 @@ from datalogd.protocols.sixnet import SixnetFactory
 
 def fill(directory, records):
     """Store the 100 stations' first records. Returns the messages sent by each."""
+    count = records // LINKS // load.RECORDS
+    rounds = (
+        [load.sixnet_message(station, index) for station in range(LINKS)]
+        for index in range(count)
+    )
+    receive(directory, SixnetFactory, rounds, load.RECORDS)
+    return count
+
+
+def receive(directory, factory, rounds, seconds):
+    """Store rounds of messages, as if they had come that many seconds apart."""
     create_if_absent(directory)
-    messages = records // LINKS // load.RECORDS
     with closing(connect_for_writing(directory)) as db, transaction(db):
         intake = Intake(db, Limits())
-        factory = SixnetFactory(intake, source="field", reactor=Clock())
-        protocol, transport = factory.buildProtocol(None), StringTransport()
-        protocol.makeConnection(transport)
-        for index in range(messages):
-            received = (load.START + (index + 1) * load.RECORDS) * 10**6 + 123_456
+        protocol = factory(intake, source="field", reactor=Clock()).buildProtocol(None)
+        protocol.makeConnection(transport := StringTransport())
+        for index, messages in enumerate(rounds, 1):
+            received = (load.START + index * seconds) * 10**6 + 123_456
             intake.write = partial(intake.store, now=received)
-            for station in range(LINKS):
-                protocol.dataReceived(load.sixnet_message(station, index))
+            for message in messages:
+                protocol.dataReceived(message)
             intake.tail.flush()
             transport.clear()
         intake.tail.settle()
-    return messages
