@@ -1,5 +1,6 @@
 """A link that peers open to us."""
 
+from functools import partial
 from heapq import nsmallest
 from typing import Any
 
@@ -23,6 +24,7 @@ from datalogd.links.door import CannotListen as CannotListen
 from datalogd.links.door import Door
 from datalogd.links.link import Connection, Link, LinkStatus
 from datalogd.links.tls import GuardedConnection, why
+from datalogd.links.turns import Turns
 
 READ_SIZE = 4096
 """Bytes read from one peer before the others get a turn. Also caps unsent replies."""
@@ -73,6 +75,8 @@ class Listener(Link):
         self._outcome = Signal()
         self._error: CannotListen | None = None
         self._by_host: dict[str | None, set[Connection]] = {}
+        self._turns: dict[str | None, Turns] = {}
+        self._sockets: dict[Connection, Any] = {}
         self._unproven: dict[GuardedConnection, None] = {}
         self._next_out: list[tuple[Connection, float]] = []
         self._counted = 0
@@ -168,6 +172,9 @@ class Listener(Link):
             socket = socket.transport
         if hasattr(socket, "bufferSize"):
             socket.bufferSize = READ_SIZE
+            turns = self._turns.setdefault(connection.host, Turns(self.reactor))
+            socket.doRead = partial(turns.read, socket.doRead)
+            self._sockets[connection] = socket
         self._by_host.setdefault(connection.host, set()).add(connection)
         self._counted += 1
         if self._sweeper is None:
@@ -175,6 +182,9 @@ class Listener(Link):
 
     def closed(self, connection: Connection, reason: Failure) -> None:
         self._uncount(connection)
+        if socket := self._sockets.pop(connection, None):
+            # It refers to the socket, whose buffers would wait for a collection.
+            vars(socket).pop("doRead", None)
         if isinstance(reason.value, SSL.Error) and not connection.has_spoken:
             self._refuse(
                 "the TLS handshake with {host} failed: {error}",
@@ -281,6 +291,7 @@ class Listener(Link):
             crowd.remove(connection)
             if not crowd:
                 del self._by_host[connection.host]
+                self._turns.pop(connection.host, None)
 
     def _sweep(self) -> None:
         """Close idle connections. One timer does for all of them."""
