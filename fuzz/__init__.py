@@ -6,4 +6,5 @@ From the top of the source tree::
     python -m fuzz                        # each target for ten minutes
     python -m fuzz ldep --seconds 60
     python -m fuzz ldep --replay build/fuzz/ldep/findings/NAME
+    python -m fuzz.linear                 # the cost of the worst noise, at two sizes
 """

@@ -66,10 +66,9 @@ class Toa5Target:
 def _check_served(format: str, fields: tuple[Field, ...], rows: list[Row]) -> None:
     encoder = Encoder(format, "Lgr", "T", fields)
     for row in rows:
-        if any("\n" in each for each in row.values if isinstance(each, str)):
-            continue  # LDEP cannot escape a line break, so what follows may mislead.
         sent = encoder.encode(row.number, row.time, row.values)
-        [got] = Parser().feed(sent.line)
+        parser = Parser()
+        [got] = parser.feed(sent.line) + parser.flush()
         assert isinstance(got, DataRecord), "a row is served as a bad line"
         assert (got.number, got.time) == (row.number, row.time)
         for field, value, read in zip(fields, row.values, got.values, strict=True):

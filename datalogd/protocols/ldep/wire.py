@@ -230,7 +230,7 @@ class Decoder:
     ) -> Table:
         _check_length(station, name)
         echo = b"%b,%b," % (station, name)
-        weight = 500 + 4 * len(echo) + layout.weight
+        weight = 500 + 4 * len(echo) + layout.weight // 2
         names = self._decode(station), self._decode(name)
         return self._tables.put(
             key, Table(format, *names, layout, echo, weight), weight
