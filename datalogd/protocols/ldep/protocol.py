@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -192,7 +193,7 @@ class LDEPFactory(RecordFactory):
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or LDEPOptions()
         self.decoder = Decoder(self.options.encoding, self.options.escapes)
-        self._plans: BoundedCache[Table, _Plan] = BoundedCache(32 * 2**20)
+        self._plans: WeakKeyDictionary[Table, _Plan] = WeakKeyDictionary()
         self._unanswered: BoundedCache[int, bool] = BoundedCache(64)
         self._stuck_link: LDEPProtocol | None = None
         self._noise_second = self._noise_lines = 0
@@ -254,7 +255,8 @@ class LDEPFactory(RecordFactory):
             self.local_times.fixed_offset(table.station),
             [at for at, each in enumerate(fields) if each.type == FieldType.TIMESTAMP],
         )
-        return self._plans.put(table, plan, table.weight)
+        self._plans[table] = plan
+        return plan
 
 
 build_factory = factory_builder(LDEPFactory, LDEPOptions.from_config)

@@ -35,7 +35,8 @@ LONGEST_NAME = 255
 
 TOO_LONG = f"the line is longer than {LONGEST_LINE // 1024} KiB"
 
-_CACHE_BYTES = 32 * 2**20
+_TABLE_BYTES = 32 * 2**20
+_LAYOUT_BYTES = 16 * 2**20
 _BYTES_PER_FIELD = 200
 _EAGER_JOINS = 8
 
@@ -74,7 +75,7 @@ class Layout:
     """Roughly its size in memory."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, weakref_slot=True, eq=False)
 class Table:
     """All that a line says besides its values. Equal lines share one."""
 
@@ -84,7 +85,6 @@ class Table:
     layout: Layout
     echo: bytes
     """What an acknowledgement starts with: the names' own bytes."""
-    weight: int
 
 
 class DataRecord(NamedTuple):
@@ -120,8 +120,13 @@ class Decoder:
     def __init__(self, encoding: str | None = None, escapes: bool = True) -> None:
         self._encoding = encoding
         self._escapes = escapes
-        self._tables: BoundedCache[object, Table] = BoundedCache(_CACHE_BYTES)
-        self._layouts: BoundedCache[object, Layout] = BoundedCache(_CACHE_BYTES)
+        self._forget()
+
+    def _forget(self) -> None:
+        """Tables go with the layouts, which they would otherwise keep in memory."""
+        self._tables: BoundedCache[object, Table] = BoundedCache(_TABLE_BYTES)
+        self._layouts: dict[object, Layout] = {}
+        self._layout_bytes = 0
 
     def read(self, line: bytes) -> Event:
         """What a line holds. It must come without its line ending."""
@@ -232,9 +237,7 @@ class Decoder:
         echo = b"%b,%b," % (station, name)
         weight = 500 + 4 * len(echo) + layout.weight // 2
         names = self._decode(station), self._decode(name)
-        return self._tables.put(
-            key, Table(format, *names, layout, echo, weight), weight
-        )
+        return self._tables.put(key, Table(format, *names, layout, echo), weight)
 
     def _add_layout(
         self, key: object, pairs: Sequence[tuple[bytes, bytes]], quote: bytes
@@ -269,7 +272,11 @@ class Decoder:
             tuple(map(Field, names, (each.type for each in others))),
             sum(_BYTES_PER_FIELD + 4 * len(name) for name, _ in pairs) + weight,
         )
-        return self._layouts.put(key, layout, layout.weight)
+        if self._layout_bytes + layout.weight > _LAYOUT_BYTES:
+            self._forget()
+        self._layout_bytes += layout.weight
+        self._layouts[key] = layout
+        return layout
 
     def _read_text(self, quote: bytes, cell: bytes) -> str:
         return self._decode(unquote(cell, quote, self._escapes))

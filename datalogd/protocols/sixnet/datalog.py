@@ -24,6 +24,11 @@ _KINDS = [
     ("analog", FieldType.INTEGER, "h"),
     ("discrete", FieldType.BOOLEAN, "?"),
 ]
+# Made once, so that thousands of layouts need not each have their own.
+_REGISTERS = [
+    [(Field(f"{kind}{index}", field_type), code) for index in range(255)]
+    for kind, field_type, code in _KINDS
+]
 
 HEADER_SIZE = _REPORT.size
 
@@ -54,9 +59,9 @@ class Layout(NamedTuple):
     def registers(self) -> list[tuple[Field, str]]:
         """Each register's field, and its code for `datalogd.rows.BinaryRows`."""
         return [
-            (Field(f"{kind}{index}", field_type), code)
-            for (kind, field_type, code), count in zip(_KINDS, self[1:], strict=True)
-            for index in range(count)
+            register
+            for registers, count in zip(_REGISTERS, self[1:], strict=True)
+            for register in registers[:count]
         ]
 
 

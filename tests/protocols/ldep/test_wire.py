@@ -84,7 +84,7 @@ class ExampleTests(Case):
             self.assertIs(first.table.layout, other.table.layout)
 
     def test_lists_of_fields_are_forgotten_in_the_end(self):
-        lines = [rtms(b" " * 200_000 + b"x%d FLOAT" % n, b"1") for n in range(400)]
+        lines = [rtms(b" " * 200_000 + b"x%d FLOAT" % n, b"1") for n in range(100)]
         events = parse(*lines, lines[0])
         self.assertIsNot(events[0].table.layout, events[-1].table.layout)
 
