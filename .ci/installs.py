@@ -77,3 +77,7 @@ with tempfile.TemporaryDirectory() as name:
         (work / way / "elsewhere").mkdir()
         check_demo(work / way / "bin", work / way / "elsewhere")
         print(f"installed ({way}), and the demo runs")
+    programs = work / "editable" / "bin"
+    run(programs / "pip", "install", "-e", work / "source/docs/examples/inbox_sink")
+    if "inbox" not in run(programs / "datalogd", "plugins", cwd=work):
+        sys.exit("the example sink is not found after an editable install")

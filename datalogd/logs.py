@@ -24,6 +24,7 @@ class ThinnedLog:
     def __init__(self, namespace: str, clock: IReactorTime) -> None:
         self.unthinned = Logger(namespace=namespace)
         self._clock = clock
+        self._owes_good_news = True
         self._windows: BoundedCache[str, _Window] = BoundedCache(100)
 
     def info(self, format: str, key: Hashable = None, **fields: object) -> None:
@@ -38,6 +39,15 @@ class ThinnedLog:
         """Log something that stops records from being stored."""
         self._emit(LogLevel.error, format, key, fields)
 
+    def recovered(self, format: str, **fields: object) -> None:
+        """Log good news, unless it is the last thing that was logged already.
+
+        So the log never ends on a failure that is over, and cannot flood either.
+        """
+        if self._owes_good_news:
+            self._owes_good_news = False
+            self.unthinned.info(format, **fields)
+
     def _emit(
         self, level: object, format: str, key: Hashable, fields: dict[str, object]
     ) -> None:
@@ -50,6 +60,7 @@ class ThinnedLog:
             window.left_out += 1
             return
         window.keys.add(key)
+        self._owes_good_news = True
         if window.left_out:
             format += " ({left_out} like this left out)"
             fields["left_out"], window.left_out = window.left_out, 0

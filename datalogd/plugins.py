@@ -4,6 +4,7 @@ import pkgutil
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import twisted.plugins
@@ -14,6 +15,8 @@ from zope.interface import implementer
 from datalogd.interfaces import IRecordSink, ISinkFactory, IWireFormat
 from datalogd.logs import describe
 from datalogd.options import ConfigError, suggestion
+
+_METHODS: dict[str, Any] = {"build_sink": ISinkFactory, "build_factory": IWireFormat}
 
 
 class MissingLibrary(ConfigError):
@@ -70,36 +73,62 @@ class Plugins:
     sinks: Mapping[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
-    def discover(cls) -> "Plugins":
-        """Look in every ``twisted/plugins`` folder on the import path."""
-        return cls(_by_name(IWireFormat), _by_name(ISinkFactory))
+    def discover(cls, *, thoroughly: bool = False) -> "Plugins":
+        """Look in every ``twisted/plugins`` folder on the import path.
+
+        Twisted's cache misses a change in a module that a plugin only imports.
+        To look `thoroughly` is to import every plugin module instead.
+        """
+        find: Any = _uncached if thoroughly else getPlugins
+        return cls(_by_name(find(IWireFormat)), _by_name(find(ISinkFactory)))
 
     def format(self, name: str) -> IWireFormat:
         """The wire format of that name, or a ``ValueError`` that says why not."""
-        plugin: IWireFormat = _choose(name, self.formats)
+        found = self if name in self.formats else self.discover(thoroughly=True)
+        plugin: IWireFormat = _choose(name, found.formats)
         return plugin
 
     def sink(self, name: str) -> ISinkFactory:
         """The sink factory of that name, or a ``ValueError`` that says why not."""
-        plugin: ISinkFactory = _choose(name, self.sinks)
+        found = self if name in self.sinks else self.discover(thoroughly=True)
+        plugin: ISinkFactory = _choose(name, found.sinks)
         return plugin
 
 
-def import_failures() -> Iterator[tuple[str, str]]:
-    """Each plugin module that cannot be imported, with the cause.
+def failures() -> Iterator[tuple[str, str]]:
+    """Each plugin module that cannot be imported or used, with the cause.
 
-    Twisted only logs these, and goes on without them.
+    Twisted goes on without them.
     """
+    for name, module in _modules():
+        if isinstance(module, BaseException):
+            cause = f"{type(module).__name__}: {describe(module)}"
+            yield name, f"failed to import: {cause}"
+            continue
+        for key, item in vars(module).items():
+            for method, interface in _METHODS.items():
+                if hasattr(type(item), method) and not interface.providedBy(item):
+                    yield name, f"{key} lacks @implementer({interface.__name__})"
+
+
+def _modules() -> Iterator[tuple[str, ModuleType | BaseException]]:
     for module in pkgutil.iter_modules(twisted.plugins.__path__, "twisted.plugins."):
+        found: ModuleType | BaseException
         try:
-            import_module(module.name)
+            found = import_module(module.name)
         except (Exception, SystemExit) as error:
-            yield module.name, f"{type(error).__name__}: {describe(error)}"
+            found = error
+        yield module.name, found
 
 
-def _by_name(interface: Any) -> dict[str, list[Any]]:
+def _uncached(interface: Any) -> Iterator[Any]:
+    for _, module in _modules():
+        if isinstance(module, ModuleType):
+            yield from filter(interface.providedBy, list(vars(module).values()))
+
+
+def _by_name(plugins: Iterable[Any]) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = {}
-    plugins: Iterable[Any] = getPlugins(interface)
     for plugin in plugins:
         same_name = found.setdefault(str(getattr(plugin, "name", plugin)), [])
         if plugin not in same_name:
@@ -112,10 +141,7 @@ def _choose(name: str, plugins: Mapping[str, list[Any]]) -> Any:
         case [plugin]:
             return plugin
         case []:
-            causes = "".join(
-                f" ({module} failed to import: {cause})"
-                for module, cause in import_failures()
-            )
+            causes = "".join(f" ({module}: {cause})" for module, cause in failures())
             raise ValueError(
                 f"no plugin is named {name!r}{suggestion(name, plugins)}{causes}"
             )

@@ -18,6 +18,14 @@ class LogTests(SynchronousTestCase):
             self.lines, ["down for 0", "down for 60 (59 like this left out)"]
         )
 
+    def test_a_recovery_is_logged_whenever_its_failure_was(self):
+        for error in "aab":
+            self.log.warn("down: {error}", key=error, error=error)
+            self.log.recovered("up")
+        self.assertEqual(
+            [line[:7] for line in self.lines], ["down: a", "up", "down: b", "up"]
+        )
+
     def test_endless_keys_cannot_flood(self):
         for station in range(10_000):
             self.log.info("station {station}", key=station, station=station)

@@ -8,7 +8,7 @@ from contextlib import closing
 
 from datalogd.cli.arguments import CommandError
 from datalogd.cli.progress import Progress
-from datalogd.cli.reading import add_selection, open_reader, selection_from
+from datalogd.cli.reading import add_selection, open_reader, selection_from, why_nothing
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import select_times
@@ -94,5 +94,5 @@ def _batches(
                 records += len(batch.records)
                 yield batch
             progress.show(page.next_position - positions.start, f"{records:,} records")
-    if not records and sys.stderr.isatty():
-        print("no records match", file=sys.stderr)
+    if not records and (selection != Selection() or sys.stderr.isatty()):
+        print(printable(why_nothing(reader, selection)), file=sys.stderr)

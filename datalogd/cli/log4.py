@@ -81,7 +81,7 @@ def configure(parser: ArgumentParser) -> None:
     summary = "show or change the period and the alarms"
     example = f"{port} --period 10ms --high current=1.5 --low voltage=4.75"
     add = add_job("sampling", summary, example, partial(_talk, _sampling))
-    add("--period", type=_argument(as_period), help="between samples, such as 10ms")
+    add("--period", type=_argument(_period), help="between samples, such as 10ms")
     for flag, high in [("--low", False), ("--high", True)]:
         add(
             flag,
@@ -102,6 +102,12 @@ def configure(parser: ArgumentParser) -> None:
     add = add_job("watch", "print samples as they come", f"{port} --count 10", _watch)
     add("--count", type=whole_number(1), help="samples to print, then exit")
     add("--format", choices=("text", "jsonl"), default="text", help="(default: text)")
+
+
+def _period(text: str) -> int:
+    if not text[-1:].isalpha():
+        raise ValueError(f"needs a unit: {text}ms or {text}s")
+    return as_period(text)
 
 
 def _argument(parse: Callable[[str], T]) -> Callable[[str], T]:

@@ -45,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not argv:
         parser.print_help(sys.stderr)
         return 2
+    if argv[0] in ("run", "start", "serve") or argv[0].startswith("--demo"):
+        parser.error(f"{parser.epilog}".replace("To", "to", 1))
     arguments = parser.parse_args(argv)
     try:
         status: int = arguments.run(arguments) or 0
@@ -54,7 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (CommandError, ConfigError, JournalError, OSError) as error:
-        for line in str(error).splitlines():
+        text = str(error)
+        if isinstance(error, OSError) and error.strerror:
+            text = f"{error.filename}: " * bool(error.filename) + error.strerror
+        for line in text.splitlines():
             print(f"datalogd: {line}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -133,6 +133,14 @@ def source_from(arguments: Namespace) -> tuple[str, Options]:
     if not sources:
         place = f"{config.path} has no NET0 source" if config.path else "no station"
         raise CommandError(f"{place}; give --connect, or --config with a NET0 source")
+    if name is None:
+        having = {
+            key: table
+            for key, table in sources.items()
+            for message in table.tables("messages").values()
+            if arguments.message and message.get("name") == arguments.message
+        }
+        sources = having or sources
     if name is None and len(sources) > 1:
         raise CommandError(f"choose a --source from {', '.join(sources)}")
     if name is not None and name not in sources:

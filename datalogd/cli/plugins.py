@@ -4,11 +4,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from twisted.logger import globalLogBeginner
-
 from datalogd.cli.reading import add_listing_format, print_listing
 from datalogd.logs import describe
-from datalogd.plugins import BuiltInFormat, BuiltInSink, Plugins, import_failures
+from datalogd.plugins import BuiltInFormat, BuiltInSink, Plugins, failures
 
 EXAMPLE = "datalogd plugins --format jsonl"
 
@@ -20,19 +18,17 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    # Twisted would print a traceback for each failure that is listed here anyway.
-    globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
     columns = ("kind", "name", "summary", "error")
     print_listing(arguments.format, _items(), columns, "no plugins")
 
 
 def _items() -> Iterator[dict[str, Any]]:
-    found = Plugins.discover()
+    found = Plugins.discover(thoroughly=True)
     for kind, plugins in (("format", found.formats), ("sink", found.sinks)):
         for name in sorted(plugins):
             for plugin in plugins[name]:
                 yield {"kind": kind, "name": name, **_about(plugin)}
-    for module, cause in import_failures():
+    for module, cause in failures():
         yield {"kind": "failed", "name": module, "summary": None, "error": cause}
 
 

@@ -3,20 +3,25 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from itertools import chain, islice
 from pathlib import Path
 
 from datalogd.cli.arguments import add_location, moment
 from datalogd.config import data_directory
 from datalogd.journal import JournalReader, Selection
+from datalogd.journal.database import explained
 from datalogd.logs import printable
 from datalogd.text.jsonl import json_line
+from datalogd.times import format_time
+
+_KINDS = ("source", "station", "table")
 
 
 def add_selection(parser: ArgumentParser) -> None:
     """Add the arguments for `open_reader` and `selection_from`."""
     add_location(parser)
-    for name in ("source", "station", "table"):
+    for name in _KINDS:
         parser.add_argument(
             f"--{name}",
             action="append",
@@ -41,6 +46,23 @@ def selection_from(arguments: Namespace) -> Selection:
         tables=arguments.table,
         since=arguments.since,
         until=arguments.until,
+    )
+
+
+def why_nothing(reader: JournalReader, selection: Selection) -> str:
+    """What to tell a person whose selection holds no records."""
+    with explained(reader.path):
+        keys = reader.db.execute("SELECT source, station, table_name FROM streams")
+        columns = list(zip(*keys, strict=True))
+    wanted = (selection.sources, selection.stations, selection.tables)
+    for kind, names, column in zip(_KINDS, wanted, columns, strict=False):
+        for name in set(names or ()) - (known := set(column)):
+            nearest = get_close_matches(name, known, n=5, cutoff=0.5) or sorted(known)
+            listed = ", ".join(map(repr, nearest[:5]))
+            return f"no records match: there is no {kind} {name!r}; there is {listed}"
+    times = {"since": selection.since, "before": selection.until}
+    return "no records match" + "".join(
+        f" {word} {format_time(time)}" for word, time in times.items() if time
     )
 
 

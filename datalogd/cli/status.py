@@ -131,7 +131,7 @@ def _print_tables(now: float, report: Json, streams: Iterable[Json]) -> None:
             *("source", "station", "table", "state", "last_heard"),
             *("clock", "missing", "records", "latest"),
         ),
-        "no station has reported yet; `datalogd simulate sixnet` plays one",
+        "no station has reported yet; `datalogd simulate` can play one",
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from twisted.application.service import MultiService
 from twisted.internet.interfaces import IProtocolFactory
+from twisted.logger import Logger, LogPublisher
 
 from datalogd.config import Config
 from datalogd.links.connector import Connector
@@ -113,7 +114,10 @@ class Demo(MultiService):
     def _call(self, protocol: str, device: IProtocolFactory) -> None:
         name = self._client(protocol)
         endpoint = client_endpoint(self._reactor, name)
-        self.addService(Connector(self._reactor, name, endpoint, device))
+        link = Connector(self._reactor, name, endpoint, device)
+        # The log is the collector's. A station's own would only confuse it.
+        link.log.unthinned = Logger(observer=LogPublisher())
+        self.addService(link)
 
     def _answer(self, protocol: str, device: IProtocolFactory) -> None:
         name = self._server(protocol)

@@ -245,7 +245,7 @@ class Journal(Service):
             self.commits += 1
             if self.error is not None and not self._damaged:
                 self.error = None
-                self._log.info("storing records again")
+                self._log.recovered("storing records again")
         for job, outcome in zip(commit.jobs, commit.outcomes, strict=True):
             self.pending_bytes -= job.size
             if left := self._pending_from.pop(job.peer, 0) - job.size:

@@ -67,7 +67,7 @@ class Connector(Link):
 
     def opened(self, connection: Connection) -> None:
         super().opened(connection)
-        self.log.info("{endpoint}: connected", endpoint=self.endpoint)
+        self.log.recovered("{endpoint}: connected", endpoint=self.endpoint)
         if self._error != self._silence_error:
             self._error = None
         self._watch(connection)

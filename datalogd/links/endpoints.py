@@ -19,6 +19,7 @@ BACKLOG = 4096
 """Twisted's 50 would turn most of a fleet away after an outage."""
 CONNECT_SECONDS = 5
 
+_KINDS = "endpoints begin with tcp:, udp:, serial:, tls: or unix:"
 _PART = re.compile(r"(?:\\.|[^\\:])*", re.DOTALL)
 _PATH_SETTINGS = {
     *("path", "address", "privateKey", "certKey", "extraCertChain", "dhParameters"),
@@ -127,7 +128,8 @@ def _parse(parser: Any, reactor: Any, kind: str, parts: list[str]) -> Any:
         reason = f"has no setting {unknown[1]}" if unknown else "has the wrong parts"
         raise ValueError(f"this {kind}: endpoint {reason}") from error
     except Exception as error:
-        raise ValueError(describe(error)) from error
+        hint = f"; {_KINDS}" * str(error).startswith("Unknown endpoint type")
+        raise ValueError(describe(error) + hint) from error
 
 
 def _split(
@@ -140,10 +142,11 @@ def _split(
         position = part.end() + 1
     kind, *parts = parts
     if not parts:
-        raise ValueError(
-            f"{description!r} is not an endpoint; those begin with tcp:, udp:, "
-            "serial:, tls: or unix:"
-        )
+        raise ValueError(f"{description!r} is not an endpoint; {_KINDS}")
+    if parts[0].startswith("//") and kind not in ("serial", "unix", "pty"):
+        raise ValueError("an endpoint is not a URL: leave out the //")
+    if kind == "serial" and parts[-1].isdecimal() and int(parts[-1]) >= 300:
+        raise ValueError(f"give the speed as baudrate={parts[-1]}")
     base = quoteStringArgument(f"{directory}/") if directory != Path() else ""
     for index, text in enumerate(parts):
         name, equals, value = text.partition("=")
@@ -158,7 +161,8 @@ def _check_port(parts: list[str], index: int, example: str) -> None:
     named = [part[5:] for part in parts if part.startswith("port=")]
     ports = named or [part for part in parts if "=" not in part][index:]
     if not ports or not re.fullmatch("[0-9]{1,5}", ports[0]) or int(ports[0]) > 65535:
-        raise ValueError(f"needs a port number up to 65535, as in {example}")
+        host = "a host and " * index
+        raise ValueError(f"needs {host}a port number up to 65535, as in {example}")
 
 
 def _with_default(parts: list[str], name: str, value: int) -> list[str]:

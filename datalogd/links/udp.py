@@ -161,6 +161,9 @@ class _Server(DatagramProtocol):
         self._peers: OrderedDict[Peer, tuple[IProtocol, _PeerTransport]] = OrderedDict()
         self._datagrams = 0
 
+    def logPrefix(self) -> str:
+        return "UDP"
+
     def startProtocol(self) -> None:
         self.transport.maxThroughput = _READ_PER_TURN
         with suppress(OSError):  # Room for a fleet that reports in the same second.

@@ -34,6 +34,15 @@ FINISH_SECONDS = 4.0
 """How long a write under way may take to finish when we stop."""
 CLOSE_SECONDS = 1.0
 
+_BUGS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    NameError,
+    TypeError,
+)
+
 
 class Forwarder(Service):
     """Delivers a journal's records to a sink, in order, until each is taken.
@@ -199,7 +208,7 @@ class Forwarder(Service):
         self._delay = FIRST_RETRY_SECONDS
         if self.status.failing:
             self.status.failing = False
-            self._log.info("sink {sink}: delivering again", sink=self.name)
+            self._log.recovered("sink {sink}: delivering again", sink=self.name)
 
     async def _keep_reject(self, batch: Batch, refusal: RecordsRefused) -> None:
         reason = self._describe(refusal)
@@ -291,9 +300,14 @@ def _timed_out(result: Any, seconds: float) -> Any:
 
 
 def _ordinary(failure: Failure) -> Exception:
-    """A sink's ``SystemExit``, or asyncio's ``CancelledError``, is only an error."""
+    """A sink's error. A bug says where it is, and ``SystemExit`` is only an error."""
     error = failure.value
-    return error if isinstance(error, Exception) else RuntimeError(repr(error))
+    if isinstance(error, Exception) and not isinstance(error, _BUGS):
+        return error
+    place = "".join(
+        f" in {file}, line {line}" for _, file, line, *_ in failure.frames[-1:]
+    )
+    return RuntimeError(f"{error!r}{place}")
 
 
 def _hint(sink: IRecordSink, name: str) -> float | None:

@@ -97,6 +97,11 @@ class PostgresDatabase(Database):
                 yield
         except _MISSING as error:
             raise LayoutChanged(str(error)) from error
+        except errors.InsufficientPrivilege as error:
+            raise errors.InsufficientPrivilege(
+                f"{error.diag.message_primary}; GRANT this user USAGE and CREATE on "
+                f"the schema {self._schema}, or set `schema` to one that it owns"
+            ) from error
 
     def prepare(self) -> None:
         encoding = self._db.info.parameter_status("server_encoding")

@@ -76,6 +76,9 @@ class LocalStatus(Service, Factory):
         self.askers: set[_Asker] = set()
         self._port: _QuietPort | None = None
 
+    def logPrefix(self) -> str:
+        return "The socket for `datalogd status`"
+
     def startService(self) -> None:
         super().startService()
         try:

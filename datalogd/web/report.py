@@ -95,7 +95,11 @@ def _sink(
 def _problems(report: Json, live: Json | None) -> Iterator[tuple[str, str, str]]:
     """All but those of single streams, which are counted instead."""
     if live is None:
-        yield "error", "daemon", "not running, so nothing is being collected"
+        yield (
+            "error",
+            "daemon",
+            "not running; only an embedding program can be collecting",
+        )
     else:
         if error := live["storage_error"]:
             yield "error", "journal", f"nothing can be stored or acknowledged: {error}"

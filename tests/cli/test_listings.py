@@ -34,6 +34,18 @@ class GapsTests(JournalCase):
         self.assertIn("there is no journal", done.stderr)
 
 
+class NothingSelectedTests(JournalCase):
+    def test_an_export_of_nothing_says_why(self):
+        self.write(batch([1], station="Weather"))
+        for arguments, words in [
+            (("--station", "weather"), "no station 'weather'; there is 'Weather'"),
+            (("--since", "2027-01-01T08:00+01:00"), "since 2027-01-01T07:00:00Z"),
+        ]:
+            done = datalogd("export", "--data", self.directory, *arguments)
+            self.assertEqual(done.stdout, "")
+            self.assertIn(words, done.stderr)
+
+
 class RejectsTests(JournalCase):
     def setUp(self):
         super().setUp()

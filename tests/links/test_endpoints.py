@@ -66,3 +66,15 @@ class EndpointTests(SynchronousTestCase):
         ]:
             self.assertEqual(claim_of(one).clashes_with(claim_of(other)), clash, other)
         self.assertIsNone(claim_of("tcp:0"))
+
+
+class HabitTests(SynchronousTestCase):
+    def test_what_people_write_by_habit_gets_the_right_form(self):
+        for description, words in {
+            "tcp://127.0.0.1:1594": "leave out the //",
+            "127.0.0.1:1200": "endpoints begin with tcp:",
+            "tcp:1200": "needs a host and a port",
+            "serial:/dev/ttyUSB1:9600": "baudrate=9600",
+        }.items():
+            error = self.assertRaises(ValueError, client_endpoint, None, description)
+            self.assertIn(words, str(error))

@@ -253,6 +253,18 @@ class FailureTests(ForwarderCase):
         self.elapse(1)
         self.assertEqual(numbers(sink), [1])
 
+    def test_a_bug_in_a_sink_says_where_it_is(self):
+        class Buggy(MemorySink):
+            def write(self, batch):
+                return batch.records[0].num
+
+        self.write(batch([1]))
+        self.forward(Buggy())
+        self.assertRegex(
+            self.forwarder.status.last_error,
+            r"^AttributeError.*'num'.* in .*test_forwarder.py, line \d+$",
+        )
+
     def test_a_sink_that_blocks_briefly_lets_the_reactor_turn_between_writes(self):
         clock = self.clock
 

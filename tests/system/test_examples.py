@@ -13,6 +13,7 @@ from tests.protocols.sixnet.examples import ACK, REPORT
 from tests.support.processes import (
     ROOT,
     Daemon,
+    datalogd,
     free_port,
     listing,
     scratch,
@@ -98,6 +99,27 @@ class PluginTests(SynchronousTestCase):
         daemon.launch()
         self.assertEqual(daemon.process.wait(60), 1)
         self.assertRegex(daemon.log, "datalogd: sinks.out.type: .*no_such_library")
+
+    def test_a_forgotten_declaration_is_named_and_adding_it_is_enough(self):
+        plugins = self.site / "twisted" / "plugins"
+        plugins.mkdir(parents=True)
+        (plugins / "mine_plugin.py").write_text("import mine\nmine_ = mine.Mine()")
+        source = (
+            "class Mine:\n name = 'mine'\n write = print\n"
+            " def build_sink(self, reactor, options): return self\n"
+        )
+        config = Daemon(self, '[sinks.out]\ntype = "mine"').config
+        (self.site / "mine.py").write_text(source)
+        done = datalogd("check", "--config", config, check=False)
+        self.assertIn(
+            "mine_ lacks @implementer(ISinkFactory)", done.stderr + done.stdout
+        )
+        (self.site / "mine.py").write_text(
+            "from zope.interface import implementer\n"
+            "from datalogd.interfaces import ISinkFactory\n"
+            "@implementer(ISinkFactory)\n" + source
+        )
+        self.assertEqual(datalogd("check", "--config", config).returncode, 0)
 
 
 class EmbeddingTests(SynchronousTestCase):
