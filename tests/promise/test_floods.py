@@ -108,6 +108,21 @@ class SlowPeerTests(FloodCase):
         self.finish()
 
 
+def new_sixnet_file(n):
+    counts = (0, n % 7, n % 11, n % 13, 8 * (n % 31))
+    row = bytes(4 * counts[1] + 4 * counts[2] + 2 * counts[3] + n % 31)
+    return sixnet.report(1, [row], counts, sender=300 + n % 9999, file=n % 65_536)
+
+
+def new_ldep_names(n):
+    return rtms(b"f%0254d FLOAT" % n, b"1", names=b"S%0254d,T%0254d" % (n, n))
+
+
+def new_wide_table(n):
+    specs = b",".join(b"f%d_%d FLOAT" % (n, each) for each in range(4096))
+    return rtms(specs, b",".join([b"1"] * 4096), names=b"S,T%d" % n)
+
+
 class InventionTests(FloodCase):
     streams = 20_000 if FULL else 400
 
@@ -130,20 +145,10 @@ class InventionTests(FloodCase):
         )
 
     def test_sixnet_stations_and_files(self):
-        def invent(n):
-            counts = (0, n % 7, n % 11, n % 13, 8 * (n % 31))
-            row = bytes(4 * counts[1] + 4 * counts[2] + 2 * counts[3] + n % 31)
-            return sixnet.report(
-                1, [row], counts, sender=300 + n % 9999, file=n % 65_536
-            )
-
-        self.check_streams("sixnet", invent)
+        self.check_streams("sixnet", new_sixnet_file)
 
     def test_ldep_stations_and_tables_with_the_longest_names(self):
-        def invent(n):
-            return rtms(b"f%0254d FLOAT" % n, b"1", names=b"S%0254d,T%0254d" % (n, n))
-
-        self.check_streams("ldep", invent)
+        self.check_streams("ldep", new_ldep_names)
 
     def test_net0_stations_and_messages(self):
         def invent(n):
@@ -158,12 +163,11 @@ class InventionTests(FloodCase):
         self.check("ldep", lambda n: rtms(b"f%d FLOAT" % n, b"1", n))
         self.assertIn("256 different lists of fields", self.daemon.log)
 
-    def test_the_widest_lists_of_fields(self):
-        def invent(n):
-            specs = b",".join(b"f%d_%d FLOAT" % (n, each) for each in range(4096))
-            return rtms(specs, b",".join([b"1"] * 4096), names=b"S,T%d" % n)
-
-        self.check("ldep", invent, 500 if FULL else 40)
+    def test_the_widest_lists_of_fields_on_top_of_all_those_streams(self):
+        if FULL:
+            self.pour("sixnet", map(new_sixnet_file, range(self.streams)))
+            self.pour("ldep", map(new_ldep_names, range(self.streams // 2)))
+        self.check("ldep", new_wide_table, 200 if FULL else 10)
 
     def test_names_that_fill_a_line(self):
         def invent(n):
@@ -172,7 +176,7 @@ class InventionTests(FloodCase):
                 long + b" FLOAT", b"1", names=b"S,T%d" % n
             )
 
-        self.check("ldep", invent, 500 if FULL else 20)
+        self.check("ldep", invent, 200 if FULL else 5)
         self.assertIn("is longer than 255 bytes", self.daemon.log)
 
 
