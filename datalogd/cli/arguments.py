@@ -6,9 +6,11 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from textwrap import indent
-from typing import Any
+from typing import Any, TypeVar
 
 from datalogd.options import as_duration
+
+T = TypeVar("T")
 
 
 class CommandError(Exception):
@@ -57,12 +59,20 @@ def whole_number(low: int, high: int = 2**63 - 1) -> Callable[[str], int]:
     return parse
 
 
-def duration(text: str) -> float:
-    """An argument type: seconds above zero, or a time such as ``5m``."""
-    try:
-        return as_duration(text)
-    except ValueError as error:
-        raise ArgumentTypeError(str(error)) from None
+def argument_type(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """An argument type, from a function whose ``ValueError`` says what is wrong."""
+
+    def checked(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return checked
+
+
+duration = argument_type(as_duration)
+"""An argument type: seconds above zero, or a time such as ``5m``."""
 
 
 def moment(text: str) -> datetime:

@@ -12,6 +12,7 @@ from datalogd.config import DEFAULT_FILE, load_config
 from datalogd.logs import printable
 from datalogd.options import ConfigError
 from datalogd.service import Collector
+from datalogd.web.report import counted
 
 EXAMPLE = "datalogd check --config /etc/datalogd/datalogd.toml"
 
@@ -31,14 +32,14 @@ def _run(arguments: Namespace) -> None:
     try:
         collector = Collector(reactor, config)
     except ConfigError as error:
-        count = _counted(len(error.problems), "mistake")
+        count = counted(len(error.problems), "mistake")
         lines = map(printable, error.problems)
         raise ConfigError(*lines, f"{config.path} has {count}") from None
     for note in _notes(collector):
         print(f"note: {printable(note)}", file=sys.stderr)
     print(
-        f"{config.path} is valid: {_counted(len(collector.sources), 'source')}, "
-        f"{_counted(len(collector.forwarders), 'sink')}, data in {config.data}",
+        f"{config.path} is valid: {counted(len(collector.sources), 'source')}, "
+        f"{counted(len(collector.forwarders), 'sink')}, data in {config.data}",
         file=sys.stderr,
     )
 
@@ -51,7 +52,3 @@ def _notes(collector: Collector) -> Iterator[str]:
     nearest = next(each for each in (data, *data.parents) if os.path.exists(each))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         yield f"data: {nearest} is not a directory that this user can write to"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

@@ -3,7 +3,7 @@
 import math
 import re
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
@@ -14,7 +14,13 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.protocol import Factory
 from zope.interface import implementer
 
-from datalogd.cli.arguments import CommandError, add_verb, duration, whole_number
+from datalogd.cli.arguments import (
+    CommandError,
+    add_verb,
+    argument_type,
+    duration,
+    whole_number,
+)
 from datalogd.cli.running import run_reactor
 from datalogd.interfaces import IRecordSink, ISerialTransport
 from datalogd.links.connector import Connector
@@ -63,7 +69,7 @@ def configure(parser: ArgumentParser) -> None:
         if name in ("info", "clock", "watch"):
             job.add_argument(
                 "--timezone",
-                type=_argument(parse_zone),
+                type=argument_type(parse_zone),
                 default=UTC,
                 metavar="ZONE",
                 help="the zone of the meter's clock (default: UTC)",
@@ -81,11 +87,11 @@ def configure(parser: ArgumentParser) -> None:
     summary = "show or change the period and the alarms"
     example = f"{port} --period 10ms --high current=1.5 --low voltage=4.75"
     add = add_job("sampling", summary, example, partial(_talk, _sampling))
-    add("--period", type=_argument(_period), help="between samples, such as 10ms")
+    add("--period", type=argument_type(_period), help="between samples, such as 10ms")
     for flag, high in [("--low", False), ("--high", True)]:
         add(
             flag,
-            type=_argument(partial(_limit, high)),
+            type=argument_type(partial(_limit, high)),
             action="append",
             dest="alarms",
             metavar="FIELD=AMOUNT",
@@ -108,16 +114,6 @@ def _period(text: str) -> int:
     if not text[-1:].isalpha():
         raise ValueError(f"needs a unit: {text}ms or {text}s")
     return as_period(text)
-
-
-def _argument(parse: Callable[[str], T]) -> Callable[[str], T]:
-    def checked(text: str) -> T:
-        try:
-            return parse(text)
-        except ValueError as error:
-            raise ArgumentTypeError(str(error)) from None
-
-    return checked
 
 
 def _limit(high: bool, text: str) -> Limit:

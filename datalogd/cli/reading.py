@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from datalogd.cli.arguments import add_location, moment
 from datalogd.config import data_directory
@@ -41,12 +42,17 @@ def add_selection(parser: ArgumentParser) -> None:
 def selection_from(arguments: Namespace) -> Selection:
     """The records that the arguments ask for."""
     return Selection(
-        sources=arguments.source,
-        stations=arguments.station,
-        tables=arguments.table,
+        sources=_names(arguments.source),
+        stations=_names(arguments.station),
+        tables=_names(arguments.table),
         since=arguments.since,
         until=arguments.until,
     )
+
+
+def _names(given: list[Any] | None) -> list[str] | None:
+    # Some versions of argparse make an empty list of --station=--.
+    return given and ["--" if name == [] else name for name in given]
 
 
 def why_nothing(reader: JournalReader, selection: Selection) -> str:

@@ -1,5 +1,7 @@
 """``datalogd rejects``."""
 
+import os
+import stat
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -56,6 +58,8 @@ def _run(arguments: Namespace) -> None:
     print_listing(arguments.format, items(), _COLUMNS, "no rejects")
     if arguments.delete:
         sys.stdout.flush()
+        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+            os.fsync(sys.stdout.fileno())  # That file is about to be the only copy.
         for start in range(0, len(printed), _DELETED_AT_ONCE):
             with editing(directory_from(arguments)) as db:
                 delete_rejects(db, printed[start : start + _DELETED_AT_ONCE])

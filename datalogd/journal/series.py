@@ -60,11 +60,18 @@ _FROM = f"""
         UNION ALL SELECT earliest FROM {_TAIL} AND earliest >= :time
     )
 """
-_LAST_STORED = f"""
-    SELECT substr(data, 8 * count - 7, 8), coalesce(utc_offset, 0), received
-    FROM chunks WHERE position = coalesce(
+_LAST_CHUNK = f"""
+    chunks WHERE position = coalesce(
         (SELECT max(position) FROM {_TAIL}),
         (SELECT last_chunk FROM streams WHERE id = :stream))
+"""
+_LAYOUTS = f"""
+    SELECT layout FROM stream_layouts WHERE stream = :stream
+    ORDER BY layout IS (SELECT layout FROM {_LAST_CHUNK}) DESC, layout DESC
+"""
+_LAST_STORED = f"""
+    SELECT substr(data, 8 * count - 7, 8), coalesce(utc_offset, 0), received
+    FROM {_LAST_CHUNK}
 """
 
 
@@ -127,6 +134,12 @@ def read_series(
     }
 
 
+def _is_alike(old: Field, now: Field) -> bool:
+    """Whether old values may be drawn under today's unit. If not, they are a break."""
+    gained_a_unit = not old.unit and old.type == now.type
+    return old.type in _PLOTTED and (old.unit == now.unit or gained_a_unit)
+
+
 class _History:
     """The queries about one stream."""
 
@@ -135,14 +148,12 @@ class _History:
         self._layouts = reader.decoder.layouts
         self._stream = stream
         self._widest = 1
+        self._fields: dict[str, Field] = {}
 
     def fields(self) -> dict[str, Field]:
-        """All that have ever been fit to plot, those of the newest layout first."""
-        found: dict[str, Field] = {}
-        for (id,) in self._db.execute(
-            "SELECT layout FROM stream_layouts WHERE stream = ? ORDER BY layout DESC",
-            (self._stream,),
-        ).fetchall():
+        """All that have ever been fit to plot, as the stream last had them."""
+        found = self._fields
+        for (id,) in self._db.execute(_LAYOUTS, {"stream": self._stream}).fetchall():
             fields = self._layouts.get(id).fields
             self._widest = max(self._widest, len(fields))
             for field in fields:
@@ -210,7 +221,7 @@ class _History:
             places = {
                 field.name: index
                 for index, field in enumerate(layout.fields)
-                if field.type in _PLOTTED and field.name in names
+                if field.name in names and _is_alike(field, self._fields[field.name])
             }
             for name, index in places.items():
                 is_single = layout.rows.spec[index : index + 1] == "f"

@@ -200,6 +200,7 @@ class Forwarder(Service):
             return False
         self._size = min(2 * self._size, self._largest)
         self.status.delivered += count
+        self.status.refusal = None
         self.status.last_delivered_at = self._reactor.seconds()
         self._recovered()
         return True
@@ -225,6 +226,7 @@ class Forwarder(Service):
             )
         )
         self.status.refused += 1
+        self.status.refusal = reason
         self._log.warn(
             "sink {sink}: refused a record, which is kept as a reject: {reason}",
             sink=self.name,

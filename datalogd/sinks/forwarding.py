@@ -38,6 +38,8 @@ class SinkStatus:
 
     delivered: int = 0
     refused: int = 0
+    refusal: str | None = None
+    """Why the latest record was refused, if it was."""
     failures: int = 0
     failing: bool = False
     last_error: str | None = None

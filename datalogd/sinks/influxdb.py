@@ -143,6 +143,11 @@ class InfluxDBSink(Service):
         unfit = status in (400, 422)
         if unfit and (found := _CONFLICT.search(message)):
             column = Column(measurement=found[2], key=found[1], type=found[3])
+            if column.key in ("id", "number"):  # Every record has these.
+                raise ConnectionError(
+                    f"{self._poster.address} answered {status}: {message}; another "
+                    "program writes there, so give this sink another `measurement`"
+                )
             if column in body.columns and await self._worker.call(
                 self._encoder.rename, column
             ):

@@ -58,6 +58,8 @@ class _Child(ProcessProtocol):
     def kill(self) -> None:
         self.on_output = lambda data: None
         if not self.has_ended:
+            # It may have exited well, with its last output still unread.
+            self.error = "its process was ended"
             with suppress(ProcessExitedAlready):
                 self.transport.signalProcess("KILL")
             self.transport.loseConnection()

@@ -115,6 +115,8 @@ def _problems(report: Json, live: Json | None) -> Iterator[tuple[str, str, str]]
         waiting = counted(sink["backlog"] or 0, "record") + " waiting in the journal"
         if sink["state"] == "failing":
             yield "error", subject, f"{sink['last_error']} ({waiting})"
+        elif sink.get("refusal"):
+            yield "error", subject, f"refused its latest record: {sink['refusal']}"
         elif sink["state"] == "behind":
             yield "warning", subject, f"behind, with {waiting}"
     if (rejects := report["rejects"]) and rejects["only_copies"]:

@@ -47,6 +47,13 @@ class SeriesTests(JournalCase):
             (4, "2026-01-05T09:30:02Z", "2026-01-05T09:30:07Z"),
         )
 
+    def test_values_are_never_drawn_under_another_unit(self):
+        millimetres = (Field("level", FieldType.FLOAT, "mm"),)
+        self.write(batch([1]), batch([2], fields=millimetres), batch([3]))
+        (found,) = self.read()["series"]
+        self.assertEqual(found["unit"], "m")
+        self.assertEqual([value for _, value in found["points"]], [1, None, 3])
+
     def test_a_gap_is_a_break_until_a_late_record_fills_it(self):
         self.write(batch([0, 1, 3, 4]))
         self.assertEqual(self.values(), {"level": [0, 1, None, 3, 4]})

@@ -189,6 +189,14 @@ class FailureTests(ForwarderCase):
         )
         self.assertEqual((self.cursor(), self.forwarder.status.refused), (21, 2))
 
+    def test_a_refusal_shows_until_a_record_is_taken(self):
+        self.write(batch([3]))
+        self.forward(PickySink())
+        self.assertEqual(self.forwarder.status.refusal, "not that one")
+        self.write(batch([4]))
+        self.elapse(0.5)
+        self.assertIsNone(self.forwarder.status.refusal)
+
     def test_a_write_that_never_finishes_times_out_and_is_tried_smaller(self):
         self.write(batch(range(8)))
         sink = MemorySink()

@@ -301,6 +301,16 @@ class Version2Tests(RemoteCase, TestCase):
         await self.assert_refused(self.started(), "conflict", one(1, {"a": 1.5}))
         self.assertIn(b",a:float=1.5 ", self.api.requests[1][1])
 
+    async def test_a_conflict_over_the_id_is_no_fault_of_a_record(self):
+        conflict = (
+            'field type conflict: input field "id" on measurement "hourly" is type '
+            "string, already exists as type integer dropped=1"
+        )
+        self.api.answers.append((422, conflict))
+        writing = self.started().write(one(1, {"a": 1.5}))
+        error = await self.assertFailure(writing, ConnectionError)
+        self.assertIn("another `measurement`", str(error))
+
     async def test_bodies_are_bounded(self):
         batches = [one(number, {"a": "x" * 60_000}) for number in range(40)]
         await self.write(self.started(), *batches)

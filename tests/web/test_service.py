@@ -7,10 +7,13 @@ import threading
 from collections import Counter
 from http.client import HTTPConnection, HTTPSConnection, IncompleteRead
 from types import SimpleNamespace
+from unittest import mock
 
 from prometheus_client.parser import text_string_to_metric_families
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.error import ProcessDone
+from twisted.python.failure import Failure
 from twisted.trial.unittest import TestCase
 
 from datalogd.awaiting import sleep
@@ -382,6 +385,19 @@ class ChildTests(WebCase):
         response = await self.get("/api/streams/1/export.csv")
         rows = response.body.decode().splitlines()[1:]
         self.assertEqual([row.split(",")[4] for row in rows], ["1", "2"])
+
+    async def test_a_station_named_like_the_end_of_options(self):
+        await self.journal.write(batch([1], station="--"))
+        self.start()
+        response = await self.get("/api/streams/1/export.csv")
+        self.assertEqual(response.body.count(b"\n"), 2)
+
+    def test_a_child_whose_output_was_cut_off_has_failed_though_it_exited_well(self):
+        child = children._Child()
+        child.transport = mock.Mock()
+        child.kill()
+        child.processEnded(Failure(ProcessDone(0)))
+        self.assertEqual(child.error, "its process was ended")
 
     async def test_a_slow_client_holds_back_its_download_and_leaving_ends_it(self):
         await self.write_a_lot()

@@ -1,13 +1,19 @@
 """``datalogd simulate ldep``."""
 
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from datalogd.cli.arguments import CommandError, duration, moment, whole_number
+from datalogd.cli.arguments import (
+    CommandError,
+    argument_type,
+    duration,
+    moment,
+    whole_number,
+)
 from datalogd.cli.running import (
     add_faults,
     add_link,
@@ -62,17 +68,14 @@ def configure(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("a file").add_argument
     add("--from", dest="file", type=Path, help="serve this TOA5 file, then exit")
-    add("--encoding", type=_encoding, help="(default: UTF-8, UTF-16 or Windows-1252)")
+    add(
+        "--encoding",
+        type=argument_type(as_encoding),
+        help="(default: UTF-8, UTF-16 or Windows-1252)",
+    )
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2026")
     add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, to read 1,234")
     parser.set_defaults(run=_start)
-
-
-def _encoding(text: str) -> str:
-    try:
-        return as_encoding(text)
-    except ValueError as error:
-        raise ArgumentTypeError(str(error)) from None
 
 
 def _start(arguments: Namespace) -> int:

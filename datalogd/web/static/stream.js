@@ -22,6 +22,8 @@ export async function stream(place, signal, reveal) {
   if (drawn.path !== path) {
     drawn = { path, usualRange: usualRange(facts) };
     ["fields", "steps", "caption"].forEach((id) => show(byId(id)));
+    byId("plot-note").hidden = true;
+    byId("download").removeAttribute("href");
     plot.clear();
   }
   const last = place.since ? null : (place.last ?? drawn.usualRange);
