@@ -115,6 +115,12 @@ class ISerialTransport(Interface):
     def set_baud_rate(baud_rate: int) -> None:
         """Change speed at once, even if written bytes have yet to leave."""
 
+    def gather(seconds: float) -> None:
+        """Let input collect in the system for a moment, to be read in one go.
+
+        It holds 4 KiB at least, so keep to a few milliseconds.
+        """
+
 
 class IDatagramTransport(Interface):
     """A transport on which each ``dataReceived`` is one whole datagram."""

@@ -166,7 +166,7 @@ class Identifier:
         """The id of each record: a digest of all that makes it a duplicate.
 
         `salt` must set apart any records that are equal without being duplicates.
-        An id begins with the record's clock reading, to some four minutes, so that
+        An id begins with the record's clock reading, to about a second, so that
         a database's index of ids grows at one end and is not rewritten all over.
         """
         seed = blake2s(self._seed + salt).digest() if salt else self._seed
@@ -175,8 +175,8 @@ class Identifier:
             clocks = repeat(_ORIGIN)  # Collectors differ on the time received.
         return [
             (
-                (clock - _ORIGIN >> 28).to_bytes(4)
-                + blake2s(_HEAD(seed, number, clock) + row).digest()[:12]
+                (clock - _ORIGIN >> 20).to_bytes(5)
+                + blake2s(_HEAD(seed, number, clock) + row).digest()[:11]
             ).hex()
             for number, clock, row in zip(count(chunk.number or 0), clocks, chunk.rows)
         ]

@@ -19,6 +19,7 @@ from datalogd.daemon.clock import ClockWatch
 from datalogd.daemon.process import (
     Deadline,
     Launcher,
+    calm_garbage_collector,
     install_resolver,
     raise_descriptor_limit,
 )
@@ -97,6 +98,7 @@ class _Daemon(MultiService):
         ClockWatch(self._reactor, self._collector.clock_stepped).install()
         self._deadline.install(self._reactor)
         install_resolver(self._reactor)
+        calm_garbage_collector()
         with self._refusing_to_start():
             super().startService()
         self._collector.listening.addCallbacks(self._started, self._failed_late)

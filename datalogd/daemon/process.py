@@ -1,6 +1,7 @@
 """What belongs to the process as a whole: its limits, its launcher and its end."""
 
 import atexit
+import gc
 import os
 import resource
 import signal
@@ -40,6 +41,13 @@ def raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
         except (OSError, ValueError):  # Some systems allow less than they say.
             wanted //= 2
+
+
+def calm_garbage_collector() -> None:
+    """Make its pauses, for which every acknowledgement waits, fewer and shorter."""
+    gc.collect()
+    gc.freeze()  # The modules, which would otherwise be walked each time.
+    gc.set_threshold(10_000, 5, 10)
 
 
 def install_resolver(reactor: Any) -> None:

@@ -4,7 +4,7 @@ import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from uuid import uuid4
@@ -86,6 +86,9 @@ def create_if_absent(directory: Path) -> None:
         )
     draft.rename(path)
     sync_directory(directory)
+    # An earlier run may have been killed between making the directory and syncing.
+    with suppress(PermissionError):
+        sync_directory(directory.absolute().parent)
 
 
 def connect_for_writing(directory: Path, *, patience: float = 5) -> sqlite3.Connection:

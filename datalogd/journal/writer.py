@@ -70,6 +70,11 @@ class Writer:
         commit = self._commit([])
         if commit.error is not None:
             raise commit.error
+        # After a sync that failed, the system may hold pages that it will never write.
+        # This writes them anew. If the disk is too full for that, it can wait.
+        if self._db is not None:
+            with suppress(sqlite3.OperationalError):
+                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         log = Path(f"{self._path}-wal")
         self._files[log] = os.stat(log)
         return commit

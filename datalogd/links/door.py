@@ -79,7 +79,7 @@ class Door(Factory):
         address = self.port.getHost()
         return port in (getattr(address, "port", None), getattr(address, "name", None))
 
-    def logPrefix(self) -> str:  # noqa: N802
+    def logPrefix(self) -> str:
         return self._description
 
     def buildProtocol(self, addr: Any) -> Any:

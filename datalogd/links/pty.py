@@ -102,6 +102,9 @@ class _PtyTransport(FileDescriptor):
     def getHost(self) -> IAddress:
         return self.getPeer()
 
+    def gather(self, seconds: float) -> None:
+        """This is a simulator's end, which has little to read."""
+
     def set_baud_rate(self, baud_rate: int) -> None:
         """A pseudo-terminal carries bytes at any setting."""
 

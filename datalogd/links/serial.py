@@ -11,6 +11,7 @@ from twisted.internet import error
 from twisted.internet.defer import Deferred, execute
 from twisted.internet.interfaces import (
     IAddress,
+    IDelayedCall,
     IProtocol,
     IProtocolFactory,
     IStreamClientEndpoint,
@@ -124,6 +125,7 @@ class _SerialTransport(SerialPort):
     """Twisted's serial transport, with what it lacks beside a TCP one."""
 
     reactor: Any
+    _gathering: IDelayedCall | None = None
 
     def __init__(self, protocol: IProtocol, port: serial.Serial, reactor: Any) -> None:
         self._port = port
@@ -149,6 +151,16 @@ class _SerialTransport(SerialPort):
     def set_baud_rate(self, baud_rate: int) -> None:
         self._port.baudrate = baud_rate
 
+    def gather(self, seconds: float) -> None:
+        if self.connected and self._gathering is None:
+            self.stopReading()
+            self._gathering = self.reactor.callLater(seconds, self._read_gathered)
+
+    def _read_gathered(self) -> None:
+        self._gathering = None
+        if not self.disconnecting:
+            self.startReading()
+
     def abortConnection(self) -> None:
         if self.connected:
             self.stopReading()
@@ -159,6 +171,9 @@ class _SerialTransport(SerialPort):
         self.connectionLost(Failure(error.ConnectionAborted()))
 
     def connectionLost(self, reason: Failure) -> None:
+        if self._gathering is not None:
+            self._gathering.cancel()
+            self._gathering = None
         if self._port.is_open:
             self._discard_stuck_output()
             super().connectionLost(reason)

@@ -4,7 +4,6 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,6 +19,7 @@ from datalogd.sinks.sql.sink import SqlSink
 LOCK_SECONDS = 5.0
 
 _NOT_THE_JOURNAL = "that file belongs to a journal; give the sink a file of its own"
+_BITS = {None: None, False: 0, True: 1}
 _SETTINGS = (
     "journal_mode = WAL",  # So that readers never hold us up.
     "synchronous = FULL",
@@ -119,14 +119,9 @@ class SqliteDatabase(Database):
             f"CREATE INDEX {quoted(name)} ON {quoted(table)} ({', '.join(columns)})"
         )
 
-    def times(self, times: Sequence[datetime | None]) -> Sequence[object]:
-        # All of one length, so that their order as text is their order in time.
-        utc = [time and time.astimezone(UTC) for time in times]
-        texts = {
-            time: time and time.isoformat("T", "microseconds")[:26] + "Z"
-            for time in set(utc)
-        }
-        return [texts[time] for time in utc]
+    def booleans(self, values: Sequence[bool | None]) -> Sequence[object]:
+        # Python's sqlite3 binds an int several times faster than a bool.
+        return list(map(_BITS.get, values))
 
     def close(self) -> None:
         with closing(self._db):

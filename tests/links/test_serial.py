@@ -66,6 +66,15 @@ class SerialTests(TestCase):
         self.adapter.unplug()
         await protocol.closed
 
+    async def test_gathering_loses_nothing_and_ends_with_the_link(self):
+        protocol = await self.open()
+        protocol.transport.gather(0.01)
+        self.adapter.write(b"x")
+        self.assertEqual(await protocol.received.get(), b"x")
+        protocol.transport.gather(600)
+        protocol.transport.loseConnection()
+        await protocol.closed
+
     async def test_a_port_is_opened_by_one_at_a_time(self):
         first = await self.open()
         error = await self.assertFailure(self.open(), OSError)

@@ -88,6 +88,9 @@ class FakeSerialTransport(FakeTransport):
     def set_baud_rate(self, baud_rate):
         self.baud_rate = baud_rate
 
+    def gather(self, seconds):
+        """A test decides for itself what each read brings."""
+
     def pauseProducing(self):
         raise AssertionError("pausing a serial port loses bytes")
 

@@ -7,7 +7,7 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from datalogd.interfaces import IRecordSink
+from datalogd.interfaces import IRecordSink, ISerialTransport
 from datalogd.logs import describe
 from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.log4.commands import Commands
@@ -19,6 +19,9 @@ from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import Spool
 from datalogd.protocols.zones import Zones
+
+READ_SECONDS = 0.008
+"""Between reads of a serial port: one for each sample would cost twice the work."""
 
 _SAMPLE = int(Command.SLAVE_DATA)
 
@@ -100,6 +103,8 @@ class Log4Protocol(Commands):
         self.session.heard(bool(samples))
         if samples:
             self.recorder.add(samples)
+            if ISerialTransport.providedBy(self.transport):
+                self.transport.gather(READ_SECONDS)
             if self.factory.spool.behind:
                 self.hold(self.factory.spool.caught_up)
 

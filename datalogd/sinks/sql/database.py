@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any, ClassVar
 
 from datalogd.records import FieldType
@@ -73,5 +73,14 @@ class Database(ABC):
         return text.encode(errors="backslashreplace").decode()
 
     def times(self, times: Sequence[datetime | None]) -> Sequence[object]:
-        """Times as they are stored."""
-        return times
+        """Times as text, all of one length, so that they sort in the order of time."""
+        utc = [time and time.astimezone(UTC) for time in times]
+        texts = {
+            time: time and time.isoformat("T", "microseconds")[:26] + "Z"
+            for time in set(utc)
+        }
+        return list(map(texts.get, utc))
+
+    def booleans(self, values: Sequence[bool | None]) -> Sequence[object]:
+        """Booleans as the driver takes them best."""
+        return values

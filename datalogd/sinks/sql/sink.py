@@ -30,7 +30,7 @@ _Page = Mapping[_FamilyKey, Mapping[_Fields, Sequence[Batch]]]
 class SqlSink(ThreadedSink):
     """Writes to whichever database `connect` opens."""
 
-    batch_size = 5000
+    batch_size = 20_000
     """Even a small commit rewrites a page of an index for each station in it."""
 
     def __init__(self, reactor: Any, connect: Callable[[], Database]) -> None:
@@ -146,6 +146,8 @@ class _Writer:
     def _storable(self, type: FieldType, values: Sequence[Any]) -> Sequence[object]:
         if type == FieldType.TEXT:
             return [value and self._db.text(value) for value in values]
+        if type == FieldType.BOOLEAN:
+            return self._db.booleans(values)
         return self._db.times(values) if type == FieldType.TIMESTAMP else values
 
     def _station(self, name: str) -> str:
