@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
+from datalogd.disk import DirectoryWatch
 from datalogd.journal.database import FILE_NAME, connect_for_writing, explain
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
@@ -58,6 +59,7 @@ class Writer:
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._db: sqlite3.Connection | None = None
         self._files = {self._path: os.stat(self._path)}
+        self._directory_watch = DirectoryWatch(directory)
         self._lost: JournalDamaged | None = None
         self.intake: Intake | None = None
 
@@ -139,6 +141,8 @@ class Writer:
 
     def _check_in_place(self, db: sqlite3.Connection) -> None:
         """A commit to a file that has lost its name would go with this process."""
+        if not self._directory_watch.may_have_changed():
+            return
         for path, opened in self._files.items():
             try:
                 if os.path.samestat(os.stat(path), opened):
