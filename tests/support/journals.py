@@ -24,7 +24,7 @@ class ThreadClock(Clock):
         self.advance(NOW.timestamp())
         self._from_threads = SimpleQueue()
 
-    def callFromThread(self, function, *args):  # noqa: N802
+    def callFromThread(self, function, *args):
         self._from_threads.put((function, args))
 
     def run_one(self, seconds=60):
