@@ -7,9 +7,10 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
 
+from datalogd.protocols.ldep.decoder import RTMS, STANDARD, DataRecord
 from datalogd.protocols.ldep.labels import field_labels
 from datalogd.protocols.ldep.toa5 import BadFile, Row, Toa5File
-from datalogd.protocols.ldep.wire import RTMS, STANDARD, DataRecord, Parser
+from datalogd.protocols.ldep.wire import Parser
 from datalogd.protocols.ldep.writing import Encoder
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from fuzz.links import check_storable

@@ -17,9 +17,9 @@ from datalogd.links.access import Access
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import CannotListen, Listener
 from datalogd.options import ConfigError, Options, as_string
+from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.labels import field_labels, station_label, table_label
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server
-from datalogd.protocols.ldep.wire import RTMS, STANDARD
 from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 from datalogd.protocols.zones import parse_zone
 from datalogd.records import Batch, Record, Stream, Value

@@ -24,11 +24,11 @@ from datalogd.cli.running import (
     run_reactor,
 )
 from datalogd.protocols.ldep.cells import DATE_ORDERS, DECIMAL_MARKS
+from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.device import FAULTS, LoggerNet, LoggerNetOptions
 from datalogd.protocols.ldep.options import as_encoding
 from datalogd.protocols.ldep.server import REISSUE_SECONDS
 from datalogd.protocols.ldep.toa5 import BadFile, Toa5File
-from datalogd.protocols.ldep.wire import RTMS, STANDARD
 from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 
 EXAMPLE = """

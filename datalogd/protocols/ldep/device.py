@@ -12,8 +12,8 @@ from twisted.internet.defer import CancelledError, Deferred, succeed
 
 from datalogd.awaiting import sleep
 from datalogd.protocols.faults import Faults
+from datalogd.protocols.ldep.decoder import RTMS
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server, ServerProtocol
-from datalogd.protocols.ldep.wire import RTMS
 from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 from datalogd.records import Field, FieldType, Value
 from datalogd.times import DAY, MICROSECOND, NAIVE_EPOCH, SECOND, to_micros

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 
 from datalogd.protocols.explanation import Explanation
-from datalogd.protocols.ldep.wire import RTMS, BadLine, DataRecord, Event, Parser
+from datalogd.protocols.ldep.decoder import RTMS, BadLine, DataRecord, Event
+from datalogd.protocols.ldep.wire import Parser
 from datalogd.text.files import decode_text
 
 _LINE = re.compile(rb"[^\n]*\n|[^\n]+")

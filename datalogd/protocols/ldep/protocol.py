@@ -13,16 +13,16 @@ from datalogd.interfaces import IRecordSink, RecordsRefused
 from datalogd.logs import describe
 from datalogd.packing import Chunk, PackedBatch
 from datalogd.protocols.factory import RecordFactory, factory_builder
-from datalogd.protocols.ldep.options import LDEPOptions
-from datalogd.protocols.ldep.wire import (
+from datalogd.protocols.ldep.decoder import (
     TOO_LONG,
     BadLine,
     DataRecord,
     Decoder,
     Event,
-    Parser,
     Table,
 )
+from datalogd.protocols.ldep.options import LDEPOptions
+from datalogd.protocols.ldep.wire import Parser
 from datalogd.protocols.link import LinkProtocol, Slot
 from datalogd.protocols.zones import Zones
 from datalogd.records import FieldType, Stream

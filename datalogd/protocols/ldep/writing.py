@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from datalogd.protocols.ldep.decoder import MOST_FIELDS, RTMS, TOO_LONG
 from datalogd.protocols.ldep.lines import LONGEST_LINE
-from datalogd.protocols.ldep.wire import MOST_FIELDS, RTMS, TOO_LONG
 from datalogd.records import Field, FieldType, Value
 
 NUMBERS = 2**32

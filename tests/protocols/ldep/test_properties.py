@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols.ldep.wire import RTMS, STANDARD, DataRecord, Parser
+from datalogd.protocols.ldep.decoder import RTMS, STANDARD, DataRecord
+from datalogd.protocols.ldep.wire import Parser
 from datalogd.protocols.ldep.writing import Encoder
 from datalogd.records import Field, FieldType
 from tests.support.fakes import NOW

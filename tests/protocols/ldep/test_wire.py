@@ -5,7 +5,8 @@ from datetime import datetime
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols.ldep.wire import BadLine, DataRecord, Decoder, Parser
+from datalogd.protocols.ldep.decoder import BadLine, DataRecord, Decoder
+from datalogd.protocols.ldep.wire import Parser
 from tests.protocols.ldep.examples import (
     ACK,
     SEC15,

@@ -1,0 +1,343 @@
+"""Reading one whole line of LDEP, in either format."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+from datalogd.cache import BoundedCache
+from datalogd.protocols.ldep.lines import (
+    LONGEST_LINE,
+    LongLine,
+)
+from datalogd.protocols.ldep.quoting import (
+    Unfinished,
+    ends_in_a_string,
+    split_values,
+    unquote,
+)
+from datalogd.protocols.ldep.values import Reader, read_type
+from datalogd.records import Field, FieldType, Value, distinct_names
+from datalogd.text.files import decode_text
+
+RTMS, STANDARD = "rtms", "standard"
+
+MOST_FIELDS = 4096
+"""Besides the record's own time stamp and number."""
+
+LONGEST_NAME = 255
+"""In bytes, of a station, a table or a field. Names stay in memory for long."""
+
+TOO_LONG = f"the line is longer than {LONGEST_LINE // 1024} KiB"
+
+_TABLE_BYTES = 32 * 2**20
+_LAYOUT_BYTES = 16 * 2**20
+_BYTES_PER_FIELD = 200
+
+_VALUES = b") VALUES ("
+_WIDTH = rb"(?: ?\([\d, ]{1,24}\))?"
+_RTMS_NAMES = re.compile(rb"([^,]++),([^(]++)\(")
+_RTMS_TYPE = re.compile(rb" ([A-Za-z]\w{0,31}" + _WIDTH + rb")(?:,|\Z)")
+_OWN_TYPE = re.compile(rb" (?:TIMESTAMP|DECIMAL|INTEGER)", re.IGNORECASE)
+_STRING = rb'("(?:[^"\\]++|\\.)*+")'
+_STANDARD_HEAD = re.compile(rb",".join([_STRING, _STRING, b"([^,]*+)", b"([^,]*+)"]))
+# Fields are found by their names and types, since values may not be escaped.
+_STANDARD_FIELD = re.compile(
+    rb',%b,"((?:(?i:timestamp|decimal|float|integer|varchar|char)|[A-Z]\w{2,31})%b)",'
+    % (_STRING, _WIDTH)
+)
+_STANDARD_OWN = (b"TMSTAMP", b"TIMESTAMP"), (b"RECNBR", b"DECIMAL(10,0)")
+_RECORD_NUMBER = re.compile(rb"""[ '"]*+([+-]?\d{1,18})[ '"]*+""")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Layout:
+    """A list of fields, which many tables may share."""
+
+    declared: tuple[tuple[str, str], ...]
+    """The name and the type of every value in the line, as sent."""
+    readers: tuple[Reader, ...]
+    strings: tuple[bool, ...]
+    """Which values may hold commas."""
+    time: int | None
+    """Which value is the record's own time stamp."""
+    number: int | None
+    """Which value is the record's number."""
+    fields: tuple[Field, ...]
+    """The other values, with distinct names."""
+    weight: int
+    """Roughly its size in memory."""
+
+
+@dataclass(frozen=True, slots=True, weakref_slot=True, eq=False)
+class Table:
+    """All that a line says besides its values. Equal lines share one."""
+
+    format: str
+    station: str
+    name: str
+    layout: Layout
+    echo: bytes
+    """What an acknowledgement starts with: the names' own bytes."""
+
+
+class DataRecord(NamedTuple):
+    """A line that was understood. Its times are as sent, without a zone."""
+
+    line: bytes
+    table: Table
+    number: int
+    time: datetime | None
+    values: list[Value]
+    acknowledgement: bytes
+
+
+class BadLine(NamedTuple):
+    """A line that was not understood, with whatever could be recovered."""
+
+    line: bytes
+    reason: str
+    station: str | None = None
+    table: str | None = None
+    acknowledgement: bytes | None = None
+    """Only if the line is whole, and its station, table and number are known."""
+    unfinished: bool = False
+    """Whether it may go on in the next line."""
+
+
+Event = DataRecord | BadLine
+
+
+class Decoder:
+    """Reads whole lines, and parses each list of fields once."""
+
+    def __init__(self, encoding: str | None = None, escapes: bool = True) -> None:
+        self._encoding = encoding
+        self._escapes = escapes
+        self._forget()
+
+    def _forget(self) -> None:
+        """Tables go with the layouts, which they would otherwise keep in memory."""
+        self._tables: BoundedCache[object, Table] = BoundedCache(_TABLE_BYTES)
+        self._layouts: dict[object, Layout] = {}
+        self._layout_bytes = 0
+
+    def read(self, line: bytes) -> Event:
+        """What a line holds. It must come without its line ending."""
+        try:
+            if line.startswith(b'"'):
+                return _record(line, *self._split_standard(line))
+            return _record(line, *self._split_rtms(line))
+        except ValueError as error:
+            bad = self.recover(line, str(error))
+            return bad._replace(unfinished=isinstance(error, Unfinished))
+
+    def may_go_on(self, event: Event) -> bool:
+        """Whether the next line may be the rest of this one."""
+        if isinstance(event, BadLine) and event.unfinished:
+            return True
+        return self._escapes and ends_in_a_string(event.line)
+
+    def recover(self, line: bytes, reason: str) -> BadLine:
+        """Find the station, the table and the number in a line that is bad."""
+        if match := _STANDARD_HEAD.match(line):
+            station, table = (self._unquote(match[each]) for each in (1, 2))
+            whole = match.end() < len(line) or line.endswith(b'"')
+            cell = match[4] if whole else b""
+        elif match := _RTMS_NAMES.match(line):
+            station, table = match[1], match[2].removesuffix(b" ")
+            cell = self._number_cell(line)
+        else:
+            return BadLine(line, reason)
+        number = _RECORD_NUMBER.fullmatch(cell)
+        ack = b"%b,%b,%b\r\n" % (station, table, number[1]) if number else None
+        names = [
+            self._decode(each[:LONGEST_NAME], lenient=True) for each in (station, table)
+        ]
+        return BadLine(line, reason, names[0], names[1], ack)
+
+    def _number_cell(self, line: bytes) -> bytes:
+        head, _, values = line.partition(_VALUES)
+        place = 1
+        if table := self._tables.get(head):
+            if table.layout.number is None:
+                return b""
+            place = table.layout.number
+        cells = values.replace(b")", b",").split(b",", place + 1)
+        # A number with nothing after it may have been cut short.
+        return cells[place] if len(cells) > place + 1 else b""
+
+    def _split_rtms(self, line: bytes) -> tuple[Table, list[bytes]]:
+        head, found, values = line.partition(_VALUES)
+        if not found:
+            raise ValueError("it is not a data record in the RTMS or Standard format")
+        table = self._tables.get(head) or self._add_rtms(head)
+        strings = table.layout.strings
+        if not values.endswith(b")"):
+            raise (Unfinished if any(strings) else ValueError)(
+                "it ends before its closing bracket"
+            )
+        try:
+            return table, split_values(values[:-1], strings, self._escapes)
+        except ValueError:
+            # Declared widths are not limits, so even a width of one may hold commas.
+            texts = tuple("CHAR" in kind.upper() for _, kind in table.layout.declared)
+            if texts == strings:
+                raise
+            return table, split_values(values[:-1], texts, self._escapes)
+
+    def _add_rtms(self, head: bytes) -> Table:
+        if not (match := _RTMS_NAMES.match(head)):
+            raise ValueError("it does not begin with a station and a table")
+        specs = head[match.end() :]
+        layout = self._layouts.get(specs)
+        if layout is None:
+            *parts, rest = _RTMS_TYPE.split(specs, MOST_FIELDS + 3)
+            pairs = list(zip(map(bytes.strip, parts[::2]), parts[1::2], strict=True))
+            if rest and len(pairs) <= MOST_FIELDS + 2:
+                raise ValueError(f"the field {_shown(rest)} has no type")
+            layout = self._add_layout(specs, pairs, b"'")
+        return self._add(head, RTMS, match[1], match[2].removesuffix(b" "), layout)
+
+    def _split_standard(self, line: bytes) -> tuple[Table, list[bytes]]:
+        if not (match := _STANDARD_HEAD.match(line)):
+            raise ValueError("it does not begin with a station, table, time and number")
+        station, name, time, number = match.groups()
+        stray, *parts = _STANDARD_FIELD.split(line[match.end() :], MOST_FIELDS + 1)
+        if stray:
+            raise ValueError(f"{_shown(stray)} is not a name, a type and a value")
+        cells = [time, number, *parts[2::3]]
+        del parts[2::3]
+        specs = tuple(parts)
+        key = (station, name, specs)
+        table = self._tables.get(key)
+        if table is None:
+            pairs = zip(map(self._unquote, specs[::2]), specs[1::2], strict=True)
+            layout = self._layouts.get(specs) or self._add_layout(
+                specs, [*_STANDARD_OWN, *pairs], b'"'
+            )
+            station, name = self._unquote(station), self._unquote(name)
+            table = self._add(key, STANDARD, station, name, layout)
+        if cells[-1].startswith(b'"') and not cells[-1].endswith(b'"', 1):
+            raise (Unfinished if table.layout.strings[-1] else ValueError)(
+                "it ends before its closing quote"
+            )
+        return table, cells
+
+    def _add(
+        self, key: object, format: str, station: bytes, name: bytes, layout: Layout
+    ) -> Table:
+        _check_length(station, name)
+        echo = b"%b,%b," % (station, name)
+        weight = 500 + 4 * len(echo) + layout.weight // 2
+        names = self._decode(station), self._decode(name)
+        return self._tables.put(key, Table(format, *names, layout, echo), weight)
+
+    def _add_layout(
+        self, key: object, pairs: Sequence[tuple[bytes, bytes]], quote: bytes
+    ) -> Layout:
+        if len(pairs) > MOST_FIELDS + 2:
+            raise ValueError(f"it has more than {MOST_FIELDS} fields")
+        _check_length(*(name for name, _ in pairs))
+        # RTMS may pad its names, and the key keeps that.
+        weight = 500 + (len(key) if isinstance(key, bytes) else 0)
+        read_text = partial(self._read_text, quote)
+        fields, readers, strings = [], [], []
+        for name, declaration in pairs:
+            known = read_type(declaration, read_text)
+            if known is None or not name:
+                fault = "has no name" if known else "has a type that LDEP lacks"
+                spec = _shown(b"%b %b" % (name, declaration))
+                raise ValueError(f"the field {spec} {fault}")
+            fields.append(Field(self._decode(name), known[0]))
+            readers.append(known[1])
+            # A string of width one is a boolean, and may come without quotes.
+            strings.append(known[1] is read_text and not declaration.endswith(b"(1)"))
+        time = _own(fields, "TMSTAMP", FieldType.TIMESTAMP, 0)
+        number = _own(fields, "RECNBR", FieldType.INTEGER, 0 if time is None else 1)
+        others = [each for at, each in enumerate(fields) if at not in (time, number)]
+        names = distinct_names(each.name for each in others)
+        layout = Layout(
+            tuple((self._decode(name), kind.decode()) for name, kind in pairs),
+            tuple(readers),
+            tuple(strings),
+            time,
+            number,
+            tuple(map(Field, names, (each.type for each in others))),
+            sum(_BYTES_PER_FIELD + 4 * len(name) for name, _ in pairs) + weight,
+        )
+        if self._layout_bytes + layout.weight > _LAYOUT_BYTES:
+            self._forget()
+        self._layout_bytes += layout.weight
+        self._layouts[key] = layout
+        return layout
+
+    def _read_text(self, quote: bytes, cell: bytes) -> str:
+        return self._decode(unquote(cell, quote, self._escapes))
+
+    def _unquote(self, string: bytes) -> bytes:
+        return unquote(string, b'"', self._escapes)
+
+    def _decode(self, data: bytes, *, lenient: bool = False) -> str:
+        if self._encoding is not None:
+            with suppress(UnicodeError):
+                return data.decode(self._encoding)
+            if not lenient:
+                raise ValueError(f"has bytes that are not {self._encoding}")
+        return decode_text(data)
+
+
+def _check_length(*names: bytes) -> None:
+    for name in names:
+        if len(name) > LONGEST_NAME:
+            raise ValueError(
+                f"the name {_shown(name)} is longer than {LONGEST_NAME} bytes"
+            )
+
+
+def _own(fields: list[Field], name: str, type: FieldType, usual: int) -> int | None:
+    """Where the time stamp or the number is: under its name, or in its usual place."""
+    for place, field in enumerate(fields):
+        if field.type == type and field.name.upper() == name:
+            return place
+    return usual if usual < len(fields) and fields[usual].type == type else None
+
+
+def _record(line: bytes, table: Table, cells: list[bytes]) -> DataRecord:
+    layout = table.layout
+    if layout.number is None:
+        raise ValueError("it has no record number")
+    values: list[Any] = []
+    try:
+        for read, cell in zip(layout.readers, cells, strict=True):
+            values.append(read(cell))
+    except ValueError as error:
+        name, declaration = layout.declared[len(values)]
+        error.args = (f"{name!r:.80} is {declaration}, but {_shown(cell)} {error}",)
+        raise
+    digits = cells[layout.number]
+    if not digits.isdigit() or len(digits) > 18:
+        if not (match := _RECORD_NUMBER.fullmatch(digits)):
+            raise ValueError(f"{_shown(digits)} is not a record number")
+        digits = match[1]
+    number, time = values.pop(layout.number), None
+    if layout.time is not None:
+        time = values.pop(layout.time - (layout.time > layout.number))
+    return DataRecord(line, table, number, time, values, table.echo + digits + b"\r\n")
+
+
+def _shown(data: bytes) -> str:
+    return repr(decode_text(data[:60]) + "..." * (len(data) > 60))
+
+
+def begins_record(line: bytes | LongLine) -> bool:
+    """Whether a line is a new record, and not the rest of a string."""
+    if isinstance(line, LongLine):
+        return bool(_STANDARD_HEAD.match(line.start) or _RTMS_NAMES.match(line.start))
+    if match := _STANDARD_HEAD.match(line):
+        return bool(_RECORD_NUMBER.fullmatch(match[4].rstrip()))
+    head, found, _ = line.partition(_VALUES)
+    return bool(found and _RTMS_NAMES.match(head) and _OWN_TYPE.search(head))
