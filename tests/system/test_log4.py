@@ -104,4 +104,4 @@ class BenchTests(Case):
         Adapter(self, self.port).plug_in()
         done = self.bench("info", "--timeout", "50ms", check=False)
         self.assertEqual(done.returncode, 1)
-        self.assertIn("no reply to KEEP_ALIVE in 0.05 s; check the cable", done.stderr)
+        self.assertIn("no reply to GET_ID in 0.05 s; check the cable", done.stderr)
