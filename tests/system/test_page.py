@@ -1,11 +1,13 @@
 """The status page in a real browser."""
 
 import json
+import socket
 import subprocess
 from urllib.parse import parse_qsl, urlsplit
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from tests.protocols.ldep.examples import rtms
 from tests.support.processes import (
     DATALOGD,
     Daemon,
@@ -22,12 +24,13 @@ LEFT = "\ue012"  # WebDriver's code for the left arrow key.
 
 
 class PageTests(SynchronousTestCase):
-    def open(self, *arguments):
+    def open(self, *arguments, more=""):
         self.downloads = scratch(self)
         self.page = open_browser(self, self.downloads)
         web, self.port = free_port(), free_port()
         source = listening_on(self.port, f"stations.7.name = {json.dumps(NAME)}")
-        self.daemon = Daemon(self, f'web = "tcp:{web}:interface=127.0.0.1"\n{source}')
+        config = f'web = "tcp:{web}:interface=127.0.0.1"\n{source}\n{more}'
+        self.daemon = Daemon(self, config)
         self.daemon.start("--config", self.daemon.config, *arguments)
         self.page.get(f"http://127.0.0.1:{web}/")
 
@@ -122,4 +125,16 @@ class PageTests(SynchronousTestCase):
 
         self.find("#fields [value=discrete0]").click()
         self.wait_for("#plot figcaption", "discrete0")
+        self.assert_no_errors()
+
+    def test_a_64_bit_counter_is_shown_to_its_last_digit(self):
+        port, count = free_port(), b"9007199254740993"
+        listen = f"tcp:{port}:interface=127.0.0.1"
+        self.open(more=f'[sources.feed]\nprotocol = "ldep"\nlisten = "{listen}"')
+        with socket.create_connection(("127.0.0.1", port), 60) as link:
+            link.sendall(rtms(b"pulses DECIMAL(19,0)", count))
+            self.assertTrue(link.recv(100))
+        self.wait_for("#streams", count.decode())
+        self.find("#streams a").click()
+        self.wait_for("#latest", count.decode())
         self.assert_no_errors()

@@ -23,11 +23,18 @@ export class Refused extends Error {
   }
 }
 
+/** JSON, but a 64-bit value that a Number would round stays as its digits. */
+function parse(text) {
+  const exact = (key, value, { source } = {}) =>
+    key === "value" && /^-?\d{16,}$/.test(source) ? source : value;
+  return JSON.parse(text, /"value":-?\d{16}/.test(text) ? exact : undefined);
+}
+
 export async function get(path, parameters, signal) {
   // Not relative to the document's address, which may hold a password.
   const url = new URL(`api/${path}?${query(parameters)}`, location.origin + location.pathname);
   const response = await fetch(url, { signal });
-  if (response.ok) return response.json();
+  if (response.ok) return parse(await response.text());
   const body = await response.json().catch(() => ({}));
   throw new Refused(response.status, body.error ?? `status ${response.status}`);
 }
