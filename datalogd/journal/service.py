@@ -9,7 +9,6 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail, succeed
-from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
@@ -33,6 +32,7 @@ from datalogd.logs import ThinnedLog
 from datalogd.packing import pack
 from datalogd.records import Batch, Reject
 from datalogd.threads import Worker
+from datalogd.timer import Timer
 from datalogd.times import from_micros
 
 P = ParamSpec("P")
@@ -76,7 +76,7 @@ class Journal(Service):
         self.pending_bytes = 0
         self._pending_from: dict[str | None, int] = {}
         self._log = ThinnedLog("datalogd.journal", reactor)
-        self._probe: IDelayedCall | None = None
+        self._probe = Timer(reactor)
         self._stopped: Deferred[None] = Deferred()
         self._damaged = False
         self._last_received = 0
@@ -104,9 +104,7 @@ class Journal(Service):
         if not self.running:
             return succeed(None)
         super().stopService()
-        if self._probe is not None:
-            self._probe.cancel()
-            self._probe = None
+        self._probe.cancel()
         self._stopped = Deferred()
         # The writer closes last, since only it can fold the log into the file.
         closed = self._reading.call(self._reader.close)
@@ -265,11 +263,10 @@ class Journal(Service):
                 "nothing can be acknowledged: {error}", key=str(error), error=str(error)
             )
         self.error = str(error)
-        if self._probe is None and self.running:
-            self._probe = self.reactor.callLater(PROBE_SECONDS, self._try_storage)
+        if not self._probe.pending and self.running:
+            self._probe.start(PROBE_SECONDS, self._try_storage)
 
     def _try_storage(self) -> None:
-        self._probe = None
         if self.error is not None:
             # `_committed` notes the outcome. After a failure, any commit writes.
             self.transact(lambda db: None).addErrback(lambda failure: None)

@@ -4,7 +4,6 @@ from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import (
-    IDelayedCall,
     IProtocolFactory,
     IStreamClientEndpoint,
 )
@@ -13,6 +12,7 @@ from twisted.python.failure import Failure
 from datalogd.awaiting import sleep
 from datalogd.links.link import Connection, Link, LinkStatus
 from datalogd.logs import describe
+from datalogd.timer import Timer
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 5.0
@@ -39,7 +39,7 @@ class Connector(Link):
         self._error: str | None = None
         self._delay = FIRST_RETRY_SECONDS
         self._loop: Deferred[None] | None = None
-        self._watchdog: IDelayedCall | None = None
+        self._watchdog = Timer(reactor)
 
     def startService(self) -> None:
         super().startService()
@@ -73,10 +73,8 @@ class Connector(Link):
         self._watch(connection)
 
     def closed(self, connection: Connection, reason: Failure) -> None:
-        timed_out = self._silence is not None and self._watchdog is None
-        if self._watchdog is not None:
-            self._watchdog.cancel()
-            self._watchdog = None
+        timed_out = self._silence is not None and not self._watchdog.pending
+        self._watchdog.cancel()
         if connection.has_spoken:
             self._delay = FIRST_RETRY_SECONDS
         if self.running:
@@ -123,13 +121,12 @@ class Connector(Link):
         self._error = error
 
     def _watch(self, connection: Connection) -> None:
-        self._watchdog = None
         if self._silence is None:
             return
         left = connection.last_heard + self._silence - self.reactor.seconds()
         if left > 0:
             left = min(left, self._silence)
-            self._watchdog = self.reactor.callLater(left, self._watch, connection)
+            self._watchdog.start(left, self._watch, connection)
         else:
             connection.abort()
 

@@ -8,7 +8,6 @@ from OpenSSL import SSL
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import (
     IAddress,
-    IDelayedCall,
     IListeningPort,
     IProtocol,
     IProtocolFactory,
@@ -25,6 +24,7 @@ from datalogd.links.door import Door
 from datalogd.links.link import Connection, Link, LinkStatus
 from datalogd.links.tls import GuardedConnection, why
 from datalogd.links.turns import Turns
+from datalogd.timer import Timer
 
 READ_SIZE = 4096
 """Bytes read from one peer before the others get a turn. Also caps unsent replies."""
@@ -83,7 +83,7 @@ class Listener(Link):
         self._refused = 0
         self._has_sockets = True
         self._has_started = False
-        self._sweeper: IDelayedCall | None = None
+        self._sweeper = Timer(reactor)
 
     @property
     def port(self) -> IListeningPort | None:
@@ -177,7 +177,7 @@ class Listener(Link):
             self._sockets[connection] = socket
         self._by_host.setdefault(connection.host, set()).add(connection)
         self._counted += 1
-        if self._sweeper is None:
+        if not self._sweeper.pending:
             self._sweep()
 
     def closed(self, connection: Connection, reason: Failure) -> None:
@@ -295,7 +295,6 @@ class Listener(Link):
 
     def _sweep(self) -> None:
         """Close idle connections. One timer does for all of them."""
-        self._sweeper = None
         timeout = self.access.idle_timeout
         if timeout is None:
             return
@@ -304,12 +303,10 @@ class Listener(Link):
             if connection.last_heard <= oldest:
                 self._evict(connection)
         if self._counted:
-            self._sweeper = self.reactor.callLater(min(timeout / 4, 60), self._sweep)
+            self._sweeper.start(min(timeout / 4, 60), self._sweep)
 
     async def _stop(self) -> None:
-        if self._sweeper is not None:
-            self._sweeper.cancel()
-            self._sweeper = None
+        self._sweeper.cancel()
         if self._is_opening:  # Then close it whenever it does open.
             self._outcome.wait().addCallback(
                 lambda _: self.running or Deferred.fromCoroutine(self.door.close())

@@ -11,7 +11,6 @@ from twisted.internet import error
 from twisted.internet.defer import Deferred, execute
 from twisted.internet.interfaces import (
     IAddress,
-    IDelayedCall,
     IProtocol,
     IProtocolFactory,
     IStreamClientEndpoint,
@@ -22,6 +21,7 @@ from zope.interface import implementer
 
 from datalogd.interfaces import ISerialTransport
 from datalogd.options import suggestion
+from datalogd.timer import Timer
 
 _PARITIES = {name.lower(): code for code, name in serial.PARITY_NAMES.items()}
 _SWITCH = {
@@ -125,10 +125,10 @@ class _SerialTransport(SerialPort):
     """Twisted's serial transport, with what it lacks beside a TCP one."""
 
     reactor: Any
-    _gathering: IDelayedCall | None = None
 
     def __init__(self, protocol: IProtocol, port: serial.Serial, reactor: Any) -> None:
         self._port = port
+        self._gathering = Timer(reactor)
         self._address = SerialAddress(port.name or "")
         self._serialFactory: Callable[..., serial.Serial] = lambda *_, **__: port  # type: ignore[assignment]
         super().__init__(protocol, port.name, reactor)
@@ -152,12 +152,11 @@ class _SerialTransport(SerialPort):
         self._port.baudrate = baud_rate
 
     def gather(self, seconds: float) -> None:
-        if self.connected and self._gathering is None:
+        if self.connected and not self._gathering.pending:
             self.stopReading()
-            self._gathering = self.reactor.callLater(seconds, self._read_gathered)
+            self._gathering.start(seconds, self._read_gathered)
 
     def _read_gathered(self) -> None:
-        self._gathering = None
         if not self.disconnecting:
             self.startReading()
 
@@ -171,9 +170,7 @@ class _SerialTransport(SerialPort):
         self.connectionLost(Failure(error.ConnectionAborted()))
 
     def connectionLost(self, reason: Failure) -> None:
-        if self._gathering is not None:
-            self._gathering.cancel()
-            self._gathering = None
+        self._gathering.cancel()
         if self._port.is_open:
             self._discard_stuck_output()
             super().connectionLost(reason)

@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
-from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
+from twisted.internet.interfaces import IAddress, IHandshakeListener, IProtocol
 from twisted.internet.protocol import connectionDone
 from twisted.internet.ssl import (
     Certificate,
@@ -19,9 +19,10 @@ from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.links.link import Connection
+from datalogd.links.link import Connection, Link
 from datalogd.logs import describe
 from datalogd.options import Options
+from datalogd.timer import Timer
 
 T = TypeVar("T")
 
@@ -79,22 +80,25 @@ class GuardedConnection(Connection):
     `Connection`.
     """
 
-    _deadline: IDelayedCall | None = None
     is_unproven = False
     """Whether a handshake has been begun and not finished."""
+
+    def __init__(self, link: Link, protocol: IProtocol, peer: IAddress) -> None:
+        super().__init__(link, protocol, peer)
+        self._deadline = Timer(link.reactor)
 
     def connectionMade(self) -> None:
         if not isinstance(self.transport, TLSMemoryBIOProtocol):
             super().connectionMade()
             return
         self.is_unproven = True
-        self._deadline = self._link.reactor.callLater(HANDSHAKE_SECONDS, self.abort)
+        self._deadline.start(HANDSHAKE_SECONDS, self.abort)
         self._link.tune(self.transport)
         self._link.opened(self)
 
     def handshakeCompleted(self) -> None:
         self.is_unproven = False
-        self._cancel_deadline()
+        self._deadline.cancel()
         self.protocol.makeConnection(self.transport)
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
@@ -104,15 +108,11 @@ class GuardedConnection(Connection):
             super().readConnectionLost(reason)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._cancel_deadline()
+        self._deadline.cancel()
         if self.is_unproven:
             self._link.closed(self, reason)
         else:
             super().connectionLost(reason)
-
-    def _cancel_deadline(self) -> None:
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
 
 
 def _load(

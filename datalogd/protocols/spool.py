@@ -5,7 +5,6 @@ from itertools import groupby
 from typing import NamedTuple
 
 from twisted.internet.defer import Deferred, succeed
-from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 
 from datalogd.awaiting import Signal
@@ -13,6 +12,7 @@ from datalogd.interfaces import NoRoomForStream, RecordsRefused
 from datalogd.logs import describe
 from datalogd.protocols.factory import RecordFactory
 from datalogd.records import Batch, Record, Stream
+from datalogd.timer import Timer
 
 GATHER_SECONDS = 0.05
 RETRY_SECONDS = 1.0
@@ -42,7 +42,7 @@ class Spool:
         self._writing = 0
         self._down = False
         self._draining = False
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(factory.reactor)
         self._caught_up = Signal()
         self._emptied = Signal()
 
@@ -70,8 +70,8 @@ class Spool:
             return
         self._weight += weight
         self._waiting.append(_Held(stream, record, weight, peer))
-        if self._timer is None and not self._down:
-            self._timer = self._factory.reactor.callLater(GATHER_SECONDS, self._write)
+        if not self._timer.pending and not self._down:
+            self._timer.start(GATHER_SECONDS, self._write)
 
     def flush(self) -> None:
         """Begin to store what has been gathered now, unless storage is down."""
@@ -84,12 +84,12 @@ class Spool:
             return succeed(None)
         self._draining = True
         emptied = self._emptied.wait()
-        if self._timer is not None:
+        if self._timer.pending:
             self._write()
         return emptied
 
     def _write(self) -> None:
-        self._cancel_timer()
+        self._timer.cancel()
         count = min(len(self._waiting), MOST_RECORDS_A_WRITE)
         taken = [self._waiting.popleft() for _ in range(count)]
         self._writing += count
@@ -111,7 +111,7 @@ class Spool:
             else:
                 self._failed += run
                 self._down, run = True, []
-                self._cancel_timer()
+                self._timer.cancel()
         self._weight -= sum(held.weight for held in run)
         if not self._writing:
             self._plan()
@@ -136,14 +136,9 @@ class Spool:
             self._emptied.fire()
         elif self._draining:
             self._write()
-        elif self._timer is None:
+        elif not self._timer.pending:
             delay = RETRY_SECONDS if self._down else 0
-            self._timer = self._factory.reactor.callLater(delay, self._write)
-
-    def _cancel_timer(self) -> None:
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
-        self._timer = None
+            self._timer.start(delay, self._write)
 
     def _drop(self, count: int, reason: str) -> None:
         self._factory.counters["dropped_records"] += count

@@ -17,8 +17,8 @@ from twisted.web.server import Request
 from zope.interface import implementer
 
 from datalogd.awaiting import Signal, wait_for
+from datalogd.timer import Timer
 from datalogd.web.replies import Refusal, busy, to_json
-from datalogd.web.timer import Timer
 
 MOST_PLOTS = 8
 """Being drawn or waiting to be."""
@@ -74,7 +74,7 @@ class Children:
         self._running: set[_Child] = set()
         self._plotter: _Child | None = None
         self._turn = DeferredLock()
-        self._idle = Timer(reactor, IDLE_SECONDS, self._end_plotter)
+        self._idle = Timer(reactor)
         self._downloads = 0
 
     async def plot(self, query: dict[str, Any]) -> bytes:
@@ -90,7 +90,7 @@ class Children:
             except BaseException:
                 self._end_plotter()  # Its answer would be taken for the next one.
                 raise
-            self._idle.start()
+            self._idle.start(IDLE_SECONDS, self._end_plotter)
         status, _, body = line.partition(b" ")
         if status != b"200":
             raise Refusal(int(status), json.loads(body))
@@ -173,13 +173,13 @@ class _Download:
         self._child = child
         self._request = request
         self._headers = headers
-        self._stall = Timer(reactor, STALL_SECONDS, self.stopProducing)
+        self._stall = Timer(reactor)
         child.on_output = self._send
         request.registerProducer(self, True)
 
     def pauseProducing(self) -> None:
         self._child.transport.pauseProducing()
-        self._stall.start()
+        self._stall.start(STALL_SECONDS, self.stopProducing)
 
     def resumeProducing(self) -> None:
         self._stall.cancel()

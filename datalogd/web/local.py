@@ -28,8 +28,8 @@ from twisted.python.failure import Failure
 from datalogd.awaiting import as_deferred
 from datalogd.journal import Journal, JournalReader
 from datalogd.logs import describe
+from datalogd.timer import Timer
 from datalogd.web.replies import to_json
-from datalogd.web.timer import Timer
 
 PATIENCE_SECONDS = 20
 MOST_ASKERS = 16
@@ -118,12 +118,11 @@ class _Asker(LineOnlyReceiver):
     def __init__(self, service: LocalStatus) -> None:
         self._service = service
         self._has_asked = False
+        self._timer = Timer(service.journal.reactor)
 
     def connectionMade(self) -> None:
         self._service.askers.add(self)
-        reactor = self._service.journal.reactor
-        self._timer = Timer(reactor, PATIENCE_SECONDS, self.transport.abortConnection)
-        self._timer.start()
+        self._timer.start(PATIENCE_SECONDS, self.transport.abortConnection)
 
     def lineReceived(self, line: bytes) -> None:
         if not self._has_asked:

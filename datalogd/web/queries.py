@@ -14,8 +14,8 @@ from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.summaries import StaleRule, Summaries
 from datalogd.threads import Worker
+from datalogd.timer import Timer
 from datalogd.web.replies import busy
-from datalogd.web.timer import Timer
 
 T = TypeVar("T")
 
@@ -41,9 +41,7 @@ class Queries:
         self._rules = rules
         self._worker = Worker(reactor, "datalogd page")
         self._waiting = 0
-        self._idle = Timer(
-            reactor, IDLE_SECONDS, lambda: self._worker.call(self._close)
-        )
+        self._idle = Timer(reactor)
         self._opened: tuple[JournalReader, Summaries] | None = None
         self._refreshed = 0.0
         self._fresh_for = 0.0
@@ -57,7 +55,7 @@ class Queries:
         """
         if self._waiting >= MOST_WAITING:
             raise busy("requests")
-        self._idle.start()
+        self._idle.start(IDLE_SECONDS, self._worker.call, self._close)
         # Counted until the thread gets to it, even if the client has gone by then.
         self._waiting += 1
         answer = self._worker.call(self._run, work, fresh)

@@ -4,13 +4,14 @@ from collections import Counter
 from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredLock
-from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd.protocols.ldep.lines import Lines
 from datalogd.protocols.ldep.writing import Outgoing
 from datalogd.protocols.link import LinkProtocol
+from datalogd.timer import Timer
 
 REISSUE_SECONDS = 60.0
 
@@ -32,7 +33,7 @@ class Server(ClientFactory):
         self._reissue = reissue
         self._turn = DeferredLock()
         self._in_flight: tuple[Outgoing, Deferred[None]] | None = None
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(reactor)
 
     def buildProtocol(self, addr: IAddress | None) -> "ServerProtocol":
         return ServerProtocol(self)
@@ -57,7 +58,7 @@ class Server(ClientFactory):
         """Keep the record in flight for the next client."""
         if client is self.client:
             self.client = None
-            self._cancel_timer()
+            self._timer.cancel()
 
     def heard(self, acknowledgement: bytes) -> bool:
         """Advance, if this is the right acknowledgement. Returns whether it was."""
@@ -77,20 +78,15 @@ class Server(ClientFactory):
         return secured
 
     def _issue(self) -> None:
-        self._cancel_timer()
+        self._timer.cancel()
         if self.client is not None and self._in_flight is not None:
-            self._timer = self.reactor.callLater(self._reissue, self._issue)
+            self._timer.start(self._reissue, self._issue)
             self.counters["sent"] += 1
             self.transmit(self.client, self._in_flight[0])
 
     def _withdraw(self) -> None:
         self._in_flight = None
-        self._cancel_timer()
-
-    def _cancel_timer(self) -> None:
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
-        self._timer = None
+        self._timer.cancel()
 
 
 class ServerProtocol(LinkProtocol):

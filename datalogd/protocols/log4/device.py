@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
@@ -17,6 +17,7 @@ from datalogd.protocols.link import LinkProtocol
 from datalogd.protocols.log4 import errors, messages, samples
 from datalogd.protocols.log4.messages import Identity, Sampling
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE, Command, Packet, Parser
+from datalogd.timer import Timer
 from datalogd.times import SECOND, from_micros, to_micros
 
 FAULTS = {
@@ -180,19 +181,21 @@ class _MeterProtocol(LinkProtocol):
         self._streaming = False
         self._last_sample = 0
         self._keep_alives_since_end = 0
-        self._timers: dict[str, IDelayedCall] = {}
+        self._packet_timer = Timer(meter.reactor)
+        self._keep_alive_timer = Timer(meter.reactor)
+        self._sample_timer = Timer(meter.reactor)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
-        for name in list(self._timers):
-            self._cancel(name)
+        for timer in (self._packet_timer, self._keep_alive_timer, self._sample_timer):
+            timer.cancel()
         self._finish()
 
     def dataReceived(self, data: bytes) -> None:
-        self._cancel("packet")
+        self._packet_timer.cancel()
         self._take(self._parser.feed(data))
         if self._parser.waiting:
-            self._after("packet", PACKET_SECONDS, self._give_up_packet)
+            self._after(self._packet_timer, PACKET_SECONDS, self._give_up_packet)
 
     def _give_up_packet(self) -> None:
         self._send(Command.CMD_ERROR, errors.PacketTimedOut().encode())
@@ -243,7 +246,7 @@ class _MeterProtocol(LinkProtocol):
 
     def _keep_alive(self) -> None:
         meter = self._meter
-        self._after("keep-alive", KEEP_ALIVE_SECONDS, self._expire)
+        self._after(self._keep_alive_timer, KEEP_ALIVE_SECONDS, self._expire)
         if meter.exhausted:
             # Closing a terminal discards what is unread, so let the host catch up.
             self._keep_alives_since_end += 1
@@ -269,10 +272,10 @@ class _MeterProtocol(LinkProtocol):
     def _stream(self, streaming: bool) -> None:
         was, self._streaming = self._streaming, streaming
         if not streaming:
-            self._cancel("samples")
+            self._sample_timer.cancel()
         elif not was:
             self._last_sample = self._meter.now()
-            self._after("keep-alive", KEEP_ALIVE_SECONDS, self._expire)
+            self._after(self._keep_alive_timer, KEEP_ALIVE_SECONDS, self._expire)
             self._send_samples()
 
     def _send_samples(self) -> None:
@@ -291,18 +294,16 @@ class _MeterProtocol(LinkProtocol):
         self.send(b"".join(burst))
         if not meter.exhausted:
             wait = (self._last_sample + period - now) / SECOND
-            self._after("samples", max(wait, BURST_SECONDS), self._send_samples)
+            self._after(
+                self._sample_timer, max(wait, BURST_SECONDS), self._send_samples
+            )
 
     def _send(self, command: int, data: bytes) -> None:
         if not self.overloaded:
             self.send(Packet(command, data).encode())
 
-    def _after(self, name: str, seconds: float, call: Any) -> None:
-        self._cancel(name)
+    def _after(self, timer: Timer, seconds: float, call: Any) -> None:
         if self.connected:
-            self._timers[name] = self._meter.reactor.callLater(seconds, call)
-
-    def _cancel(self, name: str) -> None:
-        timer = self._timers.pop(name, None)
-        if timer is not None and timer.active():
+            timer.start(seconds, call)
+        else:
             timer.cancel()

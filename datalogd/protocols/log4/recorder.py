@@ -4,7 +4,6 @@ from collections.abc import Callable
 from datetime import datetime
 
 from twisted.internet.defer import Deferred, succeed
-from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 
 from datalogd.awaiting import Signal
@@ -13,6 +12,7 @@ from datalogd.protocols.log4.samples import BadSample, Layout, read_sample
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
 from datalogd.records import Record, Stream
+from datalogd.timer import Timer
 from datalogd.times import SECOND, from_micros
 
 TABLE = "samples"
@@ -34,7 +34,7 @@ class Rejects:
         self._factory = factory
         self._gathered: dict[tuple[str, str], list[bytes]] = {}
         self._size = 0
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(factory.reactor)
         self._emptied = Signal()
 
     def add(self, station: str, reason: str, packet: bytes) -> None:
@@ -44,18 +44,18 @@ class Rejects:
             return
         self._size += len(packet)
         self._gathered.setdefault((station, reason), []).append(packet)
-        if self._timer is None:
-            self._timer = self._factory.reactor.callLater(GATHER_SECONDS, self._write)
+        if not self._timer.pending:
+            self._timer.start(GATHER_SECONDS, self._write)
 
     def drain(self) -> Deferred[None]:
         """Fire when all have been stored or dropped."""
-        if self._timer is not None:
+        if self._timer.pending:
             self._timer.cancel()
             self._write()
         return self._emptied.wait() if self._size else succeed(None)
 
     def _write(self) -> None:
-        gathered, self._gathered, self._timer = self._gathered, {}, None
+        gathered, self._gathered = self._gathered, {}
         for (station, reason), packets in gathered.items():
             data = b"".join(packets)
             kept = self._factory.reject(
@@ -93,7 +93,7 @@ class Recorder:
         self.peer: str | None = None
         self._patience: float | None = identity_wait
         self._held: list[tuple[bytes, datetime]] = []
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(factory.reactor)
         self._layout: Layout | None = None
         self._stream: Stream
         self._second: int | None = None
@@ -125,8 +125,8 @@ class Recorder:
         self._held += [(data, received) for data in samples]
         if len(self._held) >= MOST_HELD:
             self.release()
-        elif self._timer is None:
-            self._timer = self._factory.reactor.callLater(self._patience, self.release)
+        elif not self._timer.pending:
+            self._timer.start(self._patience, self.release)
             self._ask_identity()
 
     def identify(self, station: str) -> None:
@@ -141,9 +141,8 @@ class Recorder:
 
     def release(self) -> None:
         """Stop waiting, and go by the best name that there is."""
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
-        held, self._held, self._timer, self._patience = self._held, [], None, None
+        self._timer.cancel()
+        held, self._held, self._patience = self._held, [], None
         for data, received in held:
             self._record(data, received)
 

@@ -7,13 +7,13 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.interfaces import IDelayedCall
 
 from datalogd.awaiting import Signal, sleep
 from datalogd.logs import describe
 from datalogd.protocols.log4 import errors
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
 from datalogd.protocols.log4.errors import InvalidCommand, LinkLost, Log4Error, NoReply
+from datalogd.timer import Timer
 
 if TYPE_CHECKING:
     from datalogd.protocols.log4.protocol import Log4Protocol
@@ -55,19 +55,18 @@ class Session:
         self._heard_noise = False
         self._minute: float | None = None
         self._beaten = Signal()
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(meter.reactor)
         self._work: Deferred[None] | None = None
 
     def start(self) -> None:
         """Begin."""
-        self._timer = self._meter.reactor.callLater(BEAT_SECONDS, self._beat)
+        self._timer.start(BEAT_SECONDS, self._beat)
         self._work = Deferred.fromCoroutine(self._run())
         self._work.addErrback(lambda failure: failure.trap(CancelledError, LinkLost))
 
     def stop(self) -> None:
         """End, leaving no timer behind."""
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
+        self._timer.cancel()
         if self._work is not None:
             self._work.cancel()
 
@@ -93,7 +92,7 @@ class Session:
             self._factory.update_problem()
 
     def _beat(self) -> None:
-        self._timer = self._meter.reactor.callLater(BEAT_SECONDS, self._beat)
+        self._timer.start(BEAT_SECONDS, self._beat)
         self._meter.send_keep_alive()
         self._beats_without_packets += 1
         self._beats_without_samples += 1

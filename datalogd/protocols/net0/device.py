@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
@@ -28,6 +28,7 @@ from datalogd.protocols.net0.wire import (
     make_frame,
 )
 from datalogd.records import Value
+from datalogd.timer import Timer
 from datalogd.times import SECOND, from_micros
 
 FAULTS = {
@@ -180,15 +181,14 @@ class _StationProtocol(Peer):
             station.reactor, options.address, options.retry, station.counters
         )
         self._station = station
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(station.reactor)
 
     def connectionMade(self) -> None:
         self._report_after(self._station.seconds_until_due())
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
+        self._timer.cancel()
 
     def frame_received(self, frame: Frame) -> None:
         station = self._station
@@ -234,7 +234,7 @@ class _StationProtocol(Peer):
 
     def _report_after(self, seconds: float | None) -> None:
         if seconds is not None and self.connected:
-            self._timer = self._station.reactor.callLater(seconds, self._report)
+            self._timer.start(seconds, self._report)
 
 
 def _signal(variable: Variable, address: int, now: float) -> Value:

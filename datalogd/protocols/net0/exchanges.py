@@ -5,14 +5,13 @@ a single exchange is under way on the line.
 """
 
 from collections import Counter, deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred, fail
-from twisted.internet.interfaces import IDelayedCall
 
 from datalogd.protocols.net0.wire import Answer, Frame
+from datalogd.timer import Timer
 
 MOST_WAITING = 2000
 """Exchanges that may wait for their turn on one link."""
@@ -61,7 +60,7 @@ class Exchanges:
         self._counters = counters
         self._waiting: deque[_Exchange] = deque()
         self._current: _Exchange | None = None
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(reactor)
         self._strays = 0
         self._strays_until = 0.0
         self._advancing = False
@@ -89,8 +88,8 @@ class Exchanges:
         try:
             while self._waiting and self._current is None:
                 if patient and (self._line.busy or self._taken):
-                    if self._timer is None:
-                        self._after(self._timeout, self._stop_waiting)
+                    if not self._timer.pending:
+                        self._timer.start(self._timeout, self._stop_waiting)
                     return
                 self._current = self._waiting.popleft()
                 self._try(self._current)
@@ -107,7 +106,9 @@ class Exchanges:
         elif not exchange.refused:
             self._counters["naks_received"] += 1
             exchange.refused = True
-            self._after(min(NAK_PAUSE_SECONDS, self._timeout), self._retry, exchange)
+            self._timer.start(
+                min(NAK_PAUSE_SECONDS, self._timeout), self._retry, exchange
+            )
 
     def responded(self, response: Frame) -> None:
         """Take a response to us."""
@@ -126,7 +127,7 @@ class Exchanges:
     def close(self) -> None:
         """Fail every exchange, since the link has gone."""
         self._closed = True
-        self._stop_timer()
+        self._timer.cancel()
         ended = [self._current] if self._current else []
         ended += self._waiting
         self._current = None
@@ -152,7 +153,7 @@ class Exchanges:
     def _try(self, exchange: _Exchange) -> None:
         exchange.tries += 1
         exchange.refused = False
-        self._after(self._timeout, self._retry, exchange)
+        self._timer.start(self._timeout, self._retry, exchange)
         sent = self._line.transmit(exchange.frame)
         if not exchange.frame.wants_answer and self._current is exchange:
             self._end(exchange, b"" if sent else ExchangeFailed("the link is stuck"))
@@ -170,7 +171,7 @@ class Exchanges:
         self._end(exchange, ExchangeFailed(f"got {what}{tries}"))
 
     def _end(self, exchange: _Exchange, outcome: bytes | Exception | None) -> None:
-        self._stop_timer()
+        self._timer.cancel()
         self._current = None
         if exchange.unanswered and not exchange.frame.is_request:
             # A late ACK must not pass for the next frame's.
@@ -187,16 +188,3 @@ class Exchanges:
             self._end(exchange, None)
         elif exchange in self._waiting:
             self._waiting.remove(exchange)
-
-    def _after(self, seconds: float, call: Callable[..., None], *args: object) -> None:
-        def fire() -> None:
-            self._timer = None
-            call(*args)
-
-        self._stop_timer()
-        self._timer = self._reactor.callLater(seconds, fire)
-
-    def _stop_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
 from twisted.python.failure import Failure
 
@@ -29,6 +29,7 @@ from datalogd.protocols.sixnet.wire import (
     Parser,
     data_room,
 )
+from datalogd.timer import Timer
 from datalogd.times import DAY, SECOND
 
 FAULTS = {
@@ -166,7 +167,7 @@ class _StationProtocol(Protocol):
     def __init__(self, station: Station) -> None:
         self._station = station
         self._parser = Parser()
-        self._timer: IDelayedCall | None = None
+        self._timer = Timer(station.reactor)
         self._sent: tuple[Frame, Report] | None = None
 
     def connectionMade(self) -> None:
@@ -174,7 +175,7 @@ class _StationProtocol(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._sent = None
-        self._cancel()
+        self._timer.cancel()
 
     def dataReceived(self, data: bytes) -> None:
         for event in self._parser.feed(data) + self._parser.skip_false_start():
@@ -217,13 +218,9 @@ class _StationProtocol(Protocol):
             self.transport.loseConnection()
 
     def _report_after(self, seconds: float) -> None:
-        self._cancel()
+        self._timer.cancel()
         if not self._station.finished.called:
-            self._timer = self._station.reactor.callLater(seconds, self._report)
-
-    def _cancel(self) -> None:
-        if self._timer is not None and self._timer.active():
-            self._timer.cancel()
+            self._timer.start(seconds, self._report)
 
 
 def _registers(station: int, layout: Layout, clock: int) -> bytes:
