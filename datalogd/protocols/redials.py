@@ -17,7 +17,8 @@ MOST_LINKS = 16
 class Dial:
     """One link. Its times are counts of the links opened so far."""
 
-    link: LinkProtocol
+    link: LinkProtocol | None
+    """Let go of when it closes, or the two would wait for the garbage collector."""
     opened: int
     reported: int = 0
     caller: Hashable = None
@@ -39,23 +40,25 @@ class Redials:
     def reported(self, dial: Dial, stream: Hashable) -> None:
         """Note a report on a link. The first one tells who is calling."""
         dial.reported = self._opened
-        if dial.caller is not None or not dial.link.connected:
+        link = dial.link
+        if dial.caller is not None or link is None or not link.connected:
             return
-        peer = getattr(dial.link.transport, "getPeer", lambda: None)()
+        peer = getattr(link.transport, "getPeer", lambda: None)()
         dial.caller = (getattr(peer, "host", None), stream)
         dials = self._callers.setdefault(dial.caller, deque())
         dials.append(dial)
         if len(dials) > MOST_LINKS:
-            oldest = dials[0]
+            oldest, link = dials[0], dials[0].link
             silent = oldest.reported < dials[-MOST_LINKS].opened
             dials.rotate(-1)
-            if silent and not oldest.link.owes_replies:
+            if silent and link is not None and not link.owes_replies:
                 self.closed(oldest)
                 self._counters["abandoned_links"] += 1
-                oldest.link.abort()
+                link.abort()
 
     def closed(self, dial: Dial) -> None:
         """Forget a link."""
+        dial.link = None
         dials = self._callers.get(dial.caller)
         if dials and dial in dials:
             dials.remove(dial)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
 from twisted.trial.unittest import SynchronousTestCase
 
@@ -75,6 +78,34 @@ class BufferTests(Case):
             link.protocol.dataReceived(frame(0x40, 7) * 100)
             self.assertEqual(link.take(), response)
             link.protocol.resumeProducing()
+
+
+class ClosedLinkTests(Case):
+    """Left to the garbage collector, a flood of short connections piles up.
+
+    A Log4 link does wait for it, in the traceback of the command that its end
+    fails. A source has few of those.
+    """
+
+    def assert_freed(self, factory, data):
+        self.start(factory)
+        gc.disable()
+        self.addCleanup(gc.enable)
+        link = self.dial(data + data[:-1])
+        self.clock.advance(0.1)
+        protocol = weakref.ref(link.protocol)
+        link.loseConnection()
+        link.protocol = link.producer = None
+        self.assertIsNone(protocol())
+
+    def test_sixnet(self):
+        self.assert_freed(SixnetFactory, REPORT)
+
+    def test_ldep(self):
+        self.assert_freed(LDEPFactory, rtms(b"a FLOAT", b"1"))
+
+    def test_net0(self):
+        self.assert_freed(NET0Factory, EXAMPLE)
 
 
 class PeerTests(Case):

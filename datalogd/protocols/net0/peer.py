@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
+from weakref import proxy
 
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
@@ -29,7 +30,8 @@ class Peer(LinkProtocol):
         self, reactor: Any, address: int, timeout: float, counters: Counter[str]
     ) -> None:
         super().__init__()
-        self.exchanges = Exchanges(self, reactor, timeout, counters)
+        # In a cycle, a closed link would wait for the garbage collector.
+        self.exchanges = Exchanges(proxy(self), reactor, timeout, counters)
         self._address = address
         self._counters = counters
         self._parser = Parser(network=address != POINT_TO_POINT)

@@ -1,6 +1,8 @@
 """The collector's side: store values, answer as Note 4 says, poll and send."""
 
+from functools import partial
 from typing import Any
+from weakref import proxy
 
 from twisted.internet.defer import Deferred, execute, maybeDeferred
 from twisted.internet.interfaces import IAddress
@@ -51,7 +53,8 @@ class NET0Protocol(Peer):
         )
         self.factory: NET0Factory = factory
         self.buffers = factory.buffers
-        self._poller = Poller(factory.health, factory.reactor, options, self._request)
+        request = partial(NET0Protocol._request, proxy(self))  # No cycle: see Peer.
+        self._poller = Poller(factory.health, factory.reactor, options, request)
         self._responding: set[Deferred[Any]] = set()
         self._requests = 0
 
