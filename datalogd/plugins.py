@@ -12,8 +12,8 @@ from twisted.internet.interfaces import IProtocolFactory
 from twisted.plugin import getPlugins
 from zope.interface import implementer
 
+from datalogd._util.logs import describe
 from datalogd.interfaces import IRecordSink, ISinkFactory, IWireFormat
-from datalogd.logs import describe
 from datalogd.options import ConfigError, suggestion
 
 _METHODS: dict[str, Any] = {"build_sink": ISinkFactory, "build_factory": IWireFormat}

@@ -13,9 +13,10 @@ from twisted.logger import Logger
 from twisted.python import usage
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import as_deferred
-from datalogd.config import Config, load_config
+from datalogd._util.deferreds import as_deferred
 from datalogd.daemon.clock import ClockWatch
+from datalogd.daemon.collector import Collector
+from datalogd.daemon.config import Config, load_config
 from datalogd.daemon.process import (
     Deadline,
     Launcher,
@@ -27,7 +28,6 @@ from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError
-from datalogd.service import Collector
 
 _log = Logger(namespace="datalogd")
 

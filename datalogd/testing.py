@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from twisted.application.service import IService
 from zope.interface.verify import verifyObject
 
-from datalogd.awaiting import attempt
+from datalogd._util.deferreds import attempt
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.records import Batch, Field, FieldType, Record, Stream, Value
 

@@ -13,10 +13,10 @@ from typing import Any
 
 from twisted.logger import formatEvent, globalLogPublisher
 
+from datalogd._util.packing import pack
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
 from datalogd.journal.rejects import store_reject
-from datalogd.packing import pack
 from datalogd.protocols.explanation import Explanation
 from datalogd.records import Batch, Reject
 from tests.support.fakes import (

@@ -11,10 +11,10 @@ from importlib import import_module
 from twisted.internet.defer import ensureDeferred
 
 from datalogd.cli.main import VERBS, build_parser
-from datalogd.config import load_config
+from datalogd.daemon.collector import Collector
+from datalogd.daemon.config import load_config
 from datalogd.protocols.log4.device import Meter
 from datalogd.protocols.net0.device import Station, StationOptions
-from datalogd.service import Collector
 from tests.support.fakes import FakeSerialEndpoint, FakeTransport, MemorySink, connect
 from tests.support.journals import JournalCase, batch
 from tests.support.processes import ROOT

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from twisted.logger import globalLogBeginner
 
+from datalogd._util.logs import printable
 from datalogd.cli.arguments import add_location
-from datalogd.config import DEFAULT_FILE, load_config
-from datalogd.logs import printable
+from datalogd.daemon.collector import Collector
+from datalogd.daemon.config import DEFAULT_FILE, load_config
 from datalogd.options import ConfigError
-from datalogd.service import Collector
-from datalogd.web.report import counted
+from datalogd.status.report import counted
 
 EXAMPLE = "datalogd check --config /etc/datalogd/datalogd.toml"
 

@@ -6,11 +6,11 @@ from argparse import ArgumentParser, Namespace
 from importlib import import_module
 from pathlib import Path
 
+from datalogd._util.charsets import decode_text, marked_encoding
+from datalogd._util.logs import printable
 from datalogd.cli.arguments import CommandError
-from datalogd.logs import printable
+from datalogd.formats.jsonl import json_line
 from datalogd.protocols.explanation import Explanation
-from datalogd.text.files import decode_text, marked_encoding
-from datalogd.text.jsonl import json_line
 
 EXAMPLE = """
 datalogd decode sixnet capture.bin

@@ -6,17 +6,17 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Generator
 from contextlib import closing
 
+from datalogd._util.logs import printable
 from datalogd.cli.arguments import CommandError
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import add_selection, open_reader, selection_from, why_nothing
+from datalogd.formats.csv import CsvTable
+from datalogd.formats.jsonl import JsonLines
+from datalogd.formats.toa5 import Toa5Table
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import select_times
-from datalogd.logs import printable
 from datalogd.records import Batch, Stream
-from datalogd.text.csv import CsvTable
-from datalogd.text.jsonl import JsonLines
-from datalogd.text.toa5 import Toa5Table
 
 EXAMPLE = """
 datalogd export --format csv --station 12 --since 2026-01-05 > station12.csv

@@ -6,9 +6,9 @@ from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 from pathlib import Path
 
+from datalogd._util.disk import make_directory
 from datalogd.cli.arguments import CommandError
-from datalogd.config import DEFAULT_DATA, DEFAULT_FILE
-from datalogd.disk import make_directory
+from datalogd.daemon.config import DEFAULT_DATA, DEFAULT_FILE
 
 EXAMPLE = """
 datalogd init

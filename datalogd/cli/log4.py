@@ -14,6 +14,8 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.protocol import Factory
 from zope.interface import implementer
 
+from datalogd._util.logs import describe, printable
+from datalogd._util.packing import with_ids
 from datalogd.cli.arguments import (
     CommandError,
     add_verb,
@@ -22,12 +24,12 @@ from datalogd.cli.arguments import (
     whole_number,
 )
 from datalogd.cli.running import run_reactor
+from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import IRecordSink, ISerialTransport
+from datalogd.labels.zones import parse_zone
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint
-from datalogd.logs import describe, printable
 from datalogd.options import suggestion
-from datalogd.packing import with_ids
 from datalogd.protocols import RecordFactory, Zones
 from datalogd.protocols.log4 import Log4Error, Log4Factory, Log4Options
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
@@ -36,9 +38,7 @@ from datalogd.protocols.log4.errors import LinkLost, MeterError, NoReply
 from datalogd.protocols.log4.explain import describe_channel, describe_sampling
 from datalogd.protocols.log4.options import ALARM_TYPES, FIELD_NAMES, Limit, as_period
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
-from datalogd.protocols.zones import parse_zone
 from datalogd.records import Batch, Stream
-from datalogd.text.jsonl import json_lines
 
 T = TypeVar("T")
 Rows = Iterable[tuple[str, str]]

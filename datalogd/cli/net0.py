@@ -14,13 +14,16 @@ from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.awaiting import wait_for
+from datalogd._util.deferreds import wait_for
+from datalogd._util.logs import describe, printable
+from datalogd._util.timestamps import format_time
 from datalogd.cli.arguments import CommandError, add_verb, duration, whole_number
 from datalogd.cli.running import run_reactor
-from datalogd.config import load_config
+from datalogd.daemon.config import load_config
+from datalogd.formats.jsonl import json_line, json_record
 from datalogd.interfaces import IRecordSink
+from datalogd.labels.zones import Zones
 from datalogd.links.endpoints import client_endpoint
-from datalogd.logs import describe, printable
 from datalogd.options import ConfigError, Options, suggestion
 from datalogd.protocols.net0 import (
     ExchangeFailed,
@@ -34,10 +37,7 @@ from datalogd.protocols.net0 import (
 )
 from datalogd.protocols.net0.layouts import RANGES
 from datalogd.protocols.net0.options import MOST_RETRIES
-from datalogd.protocols.zones import Zones
 from datalogd.records import Batch, Record, Value
-from datalogd.text.jsonl import json_line, json_record
-from datalogd.times import format_time
 
 _SEND = """
 datalogd net0 send --config datalogd.toml --message boiler temp=70 state=1

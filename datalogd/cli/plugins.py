@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from datalogd._util.logs import describe
 from datalogd.cli.reading import add_listing_format, print_listing
-from datalogd.logs import describe
 from datalogd.plugins import BuiltInFormat, BuiltInSink, Plugins, failures
 
 EXAMPLE = "datalogd plugins --format jsonl"

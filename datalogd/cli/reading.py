@@ -8,13 +8,13 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from datalogd._util.logs import printable
+from datalogd._util.timestamps import format_time
 from datalogd.cli.arguments import add_location, moment
-from datalogd.config import data_directory
+from datalogd.daemon.config import data_directory
+from datalogd.formats.jsonl import json_line
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.database import explained
-from datalogd.logs import printable
-from datalogd.text.jsonl import json_line
-from datalogd.times import format_time
 
 _KINDS = ("source", "station", "table")
 

@@ -3,13 +3,13 @@
 import sys
 from argparse import ArgumentParser, Namespace
 
+from datalogd._util.timestamps import EARLIEST, format_time
 from datalogd.cli.arguments import CommandError, add_location, moment
 from datalogd.cli.reading import directory_from, open_reader
 from datalogd.journal import Selection
 from datalogd.journal.cursors import read_cursors, rewind
 from datalogd.journal.database import editing, explained
 from datalogd.options import suggestion
-from datalogd.times import EARLIEST, format_time
 
 EXAMPLE = """
 datalogd replay archive --since 2026-01-05

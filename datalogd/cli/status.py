@@ -6,15 +6,15 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from datalogd._util.logs import describe, printable
 from datalogd.cli.arguments import CommandError, add_location
 from datalogd.cli.reading import add_listing_format, open_reader, print_listing
-from datalogd.config import load_config
+from datalogd.daemon.config import load_config
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.database import explained
 from datalogd.journal.summaries import StaleRule, Summaries
-from datalogd.logs import describe, printable
-from datalogd.web.local import ask_daemon
-from datalogd.web.report import Json, age, counted, make_report, stored_state
+from datalogd.status.report import Json, age, counted, make_report, stored_state
+from datalogd.status.socket import ask_daemon
 from datalogd.web.settings import Settings
 
 EXAMPLE = """

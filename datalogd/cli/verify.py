@@ -5,13 +5,13 @@ from argparse import ArgumentParser, Namespace
 from contextlib import closing, suppress
 from itertools import islice
 
+from datalogd._util.logs import printable
 from datalogd.cli.arguments import CommandError, add_location
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import open_reader
 from datalogd.journal import JournalError
 from datalogd.journal.database import damaged
 from datalogd.journal.verify import find_damage
-from datalogd.logs import printable
 
 EXAMPLE = "datalogd verify --data /mnt/backups/2026-01-05"
 

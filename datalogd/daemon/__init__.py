@@ -1,1 +1,1 @@
-"""What `datalogd.service` and `datalogd.tap` put the daemon together with."""
+"""Configuration, assembly and reloading: the only place where the parts meet."""

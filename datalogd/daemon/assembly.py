@@ -14,7 +14,8 @@ from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocolFactory
 
-from datalogd.awaiting import wait_for
+from datalogd._util.deferreds import wait_for
+from datalogd._util.logs import describe
 from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
@@ -30,7 +31,6 @@ from datalogd.links.endpoints import (
 from datalogd.links.link import Link
 from datalogd.links.listener import Capacity, Listener
 from datalogd.links.tls import tls_from_config
-from datalogd.logs import describe
 from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
 from datalogd.plugins import Plugins
 from datalogd.protocols import RecordFactory, Zones

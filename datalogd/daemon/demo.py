@@ -9,7 +9,7 @@ from twisted.application.service import MultiService
 from twisted.internet.interfaces import IProtocolFactory
 from twisted.logger import Logger, LogPublisher
 
-from datalogd.config import Config
+from datalogd.daemon.config import Config
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint, server_endpoint
 from datalogd.links.listener import Listener

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from zope.interface import implementer
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.packing import PackedBatch
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
 from datalogd.options import Options, as_string
-from datalogd.packing import PackedBatch
 from datalogd.records import Batch, FieldType, Reject, Stream, Value, distinct_names
 
 _NUMERIC = (FieldType.INTEGER, FieldType.FLOAT)

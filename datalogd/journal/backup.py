@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
-from datalogd.disk import make_directory, sync_directory
+from datalogd._util.disk import make_directory, sync_directory
 from datalogd.journal.database import FILE_NAME, explain, explained, transaction
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader

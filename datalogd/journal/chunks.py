@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from hashlib import blake2b
 from zlib import crc32
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.row_formats import RowFormat, row_format
 from datalogd.records import Field, FieldType
-from datalogd.rows import RowFormat, row_format
 
 _FIELDS_CACHED = 50_000
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 from uuid import uuid4
 
-from datalogd.disk import make_directory, sync_directory
+from datalogd._util.disk import make_directory, sync_directory
 from datalogd.journal.errors import JournalDamaged, JournalError
 from datalogd.journal.wal import hides_commits
 

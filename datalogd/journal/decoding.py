@@ -8,14 +8,14 @@ from itertools import count, groupby, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.packing import Chunk, Identifier
+from datalogd._util.row_formats import Values
+from datalogd._util.timestamps import SECOND, from_micros, many_from_micros
 from datalogd.journal.chunks import Layout, Layouts, checksum, decode_data
 from datalogd.journal.database import damaged
 from datalogd.journal.duplicates import REPEAT_WINDOW
-from datalogd.packing import Chunk, Identifier
 from datalogd.records import Batch, Record, Stream
-from datalogd.rows import Values
-from datalogd.times import SECOND, from_micros, many_from_micros
 
 COLUMNS = (
     "position, stream, layout, count, number, received, utc_offset, is_repeat, "

@@ -4,10 +4,10 @@ import sqlite3
 from collections.abc import Iterator
 from itertools import groupby
 
+from datalogd._util.packing import Chunk
+from datalogd._util.timestamps import EARLIEST, LATEST, SECOND
 from datalogd.journal.chunks import Layouts, decode_data
 from datalogd.journal.tail import CHUNKS_BY_TIME
-from datalogd.packing import Chunk
-from datalogd.times import EARLIEST, LATEST, SECOND
 
 REPEAT_WINDOW = 600 * SECOND
 """For records with a number but no clock reading."""

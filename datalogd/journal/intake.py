@@ -4,15 +4,15 @@ import sqlite3
 from collections import Counter
 from dataclasses import dataclass
 
+from datalogd._util.packing import Chunk, PackedBatch
+from datalogd._util.timestamps import EARLIEST, SECOND
 from datalogd.journal.chunks import Layouts
 from datalogd.journal.duplicates import Duplicates
 from datalogd.journal.errors import StreamLimitReached
 from datalogd.journal.limits import Limits, has_had_its_share
 from datalogd.journal.numbering import Epoch, Numbering
 from datalogd.journal.tail import Tail
-from datalogd.packing import Chunk, PackedBatch
 from datalogd.records import Stream
-from datalogd.times import EARLIEST, SECOND
 
 _NO_NUMBER = -(2**63)
 

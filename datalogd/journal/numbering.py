@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
+from datalogd._util.timestamps import DAY, SECOND
 from datalogd.journal.chunks import decode_clocks
 from datalogd.journal.tail import CHUNKS_BY_TIME, Tail
-from datalogd.times import DAY, SECOND
 
 EPOCHS_SEARCHED = 16
 """A record that is later than this many restarts closes no gap."""

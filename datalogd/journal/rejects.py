@@ -8,12 +8,12 @@ from datetime import datetime
 from hashlib import blake2b
 from typing import Any
 
+from datalogd._util.charsets import decode_text
+from datalogd._util.timestamps import format_time, from_micros
 from datalogd.journal.errors import LimitReached
 from datalogd.journal.limits import Limits
 from datalogd.journal.selection import Selection
 from datalogd.records import Reject
-from datalogd.text.files import decode_text
-from datalogd.times import format_time, from_micros
 
 _PAGE = 64
 

@@ -11,17 +11,17 @@ from twisted.application.service import Service
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.logger import Logger
 
-from datalogd.awaiting import sleep
-from datalogd.journal.ages import aged_before
+from datalogd._util.deferreds import sleep
+from datalogd._util.logs import describe
+from datalogd._util.timestamps import DAY, SECOND
 from datalogd.journal.cursors import read_cursors, remove_cursor
 from datalogd.journal.database import connect_for_writing, transaction
+from datalogd.journal.expiry import aged_before
 from datalogd.journal.numbering import forget_epochs
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.service import Journal
 from datalogd.journal.tail import END
-from datalogd.logs import describe
 from datalogd.options import Options
-from datalogd.times import DAY, SECOND
 
 PASS_SECONDS = 60
 MOST_ROWS = 256

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from datalogd.times import DAY, EARLIEST, LATEST, to_micros
+from datalogd._util.timestamps import DAY, EARLIEST, LATEST, to_micros
 
 
 @dataclass(frozen=True, kw_only=True)

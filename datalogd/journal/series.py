@@ -12,15 +12,15 @@ from itertools import compress, groupby, islice, repeat
 from operator import itemgetter, le
 from typing import Any
 
+from datalogd._util.row_formats import BinaryRows, shortest_singles
+from datalogd._util.timestamps import DAY, EARLIEST, LATEST, SECOND
 from datalogd.journal.chunks import Layout, decode_data
 from datalogd.journal.database import transaction
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.summaries import time_text
 from datalogd.journal.tail import CHUNKS_BY_TIME
-from datalogd.journal.thinning import Thinner
 from datalogd.records import Field, FieldType
-from datalogd.rows import BinaryRows, shortest_singles
-from datalogd.times import DAY, EARLIEST, LATEST, SECOND
+from datalogd.status.downsampling import Thinner
 
 MOST_RECORDS = 1_000_000
 MOST_FIELDS = 8

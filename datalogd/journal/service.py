@@ -12,8 +12,13 @@ from twisted.internet.defer import Deferred, fail, succeed
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.awaiting import Signal
-from datalogd.disk import make_directory
+from datalogd._util.deferreds import Signal
+from datalogd._util.disk import make_directory
+from datalogd._util.logs import ThinnedLog
+from datalogd._util.packing import pack
+from datalogd._util.threads import Worker
+from datalogd._util.timer import Timer
+from datalogd._util.timestamps import from_micros
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink, RecordsRefused
 from datalogd.journal.database import (
     FILE_NAME,
@@ -28,12 +33,7 @@ from datalogd.journal.limits import Limits, has_had_its_share
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import store_reject
 from datalogd.journal.writer import Commit, Job, Writer
-from datalogd.logs import ThinnedLog
-from datalogd.packing import pack
 from datalogd.records import Batch, Reject
-from datalogd.threads import Worker
-from datalogd.timer import Timer
-from datalogd.times import from_micros
 
 P = ParamSpec("P")
 T = TypeVar("T")

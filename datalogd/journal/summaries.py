@@ -8,15 +8,15 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from datalogd.journal import rhythms
+from datalogd._util.timestamps import SECOND, format_time, from_micros
+from datalogd.formats.jsonl import json_value
+from datalogd.journal import intervals
 from datalogd.journal.database import transaction
 from datalogd.journal.decoding import COLUMNS
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
 from datalogd.records import Value
-from datalogd.text.jsonl import json_value
-from datalogd.times import SECOND, format_time, from_micros
 
 PROBLEMS = ("silent", "clock", "gaps")
 """What can be wrong with a stream, worst first."""
@@ -113,7 +113,7 @@ class Summaries:
         self._reader = reader
         self._db = reader.db
         self._rules = rules
-        self._db.executescript(_TABLES + rhythms.TABLES)
+        self._db.executescript(_TABLES + intervals.TABLES)
 
     def refresh(self, now: float) -> None:
         """Look at the journal again. `now` is in seconds since 1970."""
@@ -208,7 +208,7 @@ class Summaries:
         (found,) = self._db.execute(
             _UNLEARNED.format(condition=condition), (parameter,)
         ).fetchone()
-        rhythms.learn_rhythms(self._db, json.loads(found))
+        intervals.learn_rhythms(self._db, json.loads(found))
 
     def _latest(self, position: int, most_fields: int | None) -> dict[str, Any] | None:
         rows = self._db.execute(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from datalogd.disk import DirectoryWatch
+from datalogd._util.disk import DirectoryWatch
 from datalogd.journal.database import FILE_NAME, connect_for_writing, explain
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake

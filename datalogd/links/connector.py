@@ -9,10 +9,10 @@ from twisted.internet.interfaces import (
 )
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import sleep
+from datalogd._util.deferreds import sleep
+from datalogd._util.logs import describe
+from datalogd._util.timer import Timer
 from datalogd.links.link import Connection, Link, LinkStatus
-from datalogd.logs import describe
-from datalogd.timer import Timer
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 5.0

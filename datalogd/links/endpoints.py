@@ -12,8 +12,8 @@ from twisted.internet.endpoints import (
 )
 from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 
+from datalogd._util.logs import describe
 from datalogd.links.systemd import parse_systemd
-from datalogd.logs import describe
 
 BACKLOG = 4096
 """Twisted's 50 would turn most of a fleet away after an outage."""

@@ -16,8 +16,8 @@ from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.awaiting import Signal, wait_for
-from datalogd.logs import ThinnedLog, describe
+from datalogd._util.deferreds import Signal, wait_for
+from datalogd._util.logs import ThinnedLog, describe
 
 CLOSE_SECONDS = 2.0
 """How long a connection gets to deliver its last replies when we stop."""

@@ -17,14 +17,14 @@ from twisted.internet.ssl import CertificateOptions
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import Signal
+from datalogd._util.deferreds import Signal
+from datalogd._util.timer import Timer
 from datalogd.links.access import Access
-from datalogd.links.door import CannotListen as CannotListen
-from datalogd.links.door import Door
 from datalogd.links.link import Connection, Link, LinkStatus
+from datalogd.links.port import CannotListen as CannotListen
+from datalogd.links.port import Door
 from datalogd.links.tls import GuardedConnection, why
 from datalogd.links.turns import Turns
-from datalogd.timer import Timer
 
 READ_SIZE = 4096
 """Bytes read from one peer before the others get a turn. Also caps unsent replies."""

@@ -19,9 +19,9 @@ from twisted.internet.serialport import SerialPort
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from datalogd._util.timer import Timer
 from datalogd.interfaces import ISerialTransport
 from datalogd.options import suggestion
-from datalogd.timer import Timer
 
 _PARITIES = {name.lower(): code for code, name in serial.PARITY_NAMES.items()}
 _SWITCH = {

@@ -19,10 +19,10 @@ from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from datalogd._util.logs import describe
+from datalogd._util.timer import Timer
 from datalogd.links.link import Connection, Link
-from datalogd.logs import describe
 from datalogd.options import Options
-from datalogd.timer import Timer
 
 T = TypeVar("T")
 

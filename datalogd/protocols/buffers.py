@@ -6,7 +6,7 @@ Each link has bounds of its own, but thousands of links multiply them.
 from collections import Counter
 from typing import Protocol
 
-from datalogd.logs import ThinnedLog
+from datalogd._util.logs import ThinnedLog
 
 MOST_BUFFERED = 16 * 2**20
 """Bytes of unfinished input and of unsent replies."""

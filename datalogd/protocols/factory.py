@@ -9,14 +9,14 @@ from twisted.internet.defer import Deferred, succeed
 from twisted.internet.protocol import ClientFactory
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import attempt
+from datalogd._util.deferreds import attempt
+from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.timestamps import from_micros, to_micros
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
-from datalogd.logs import ThinnedLog, describe
+from datalogd.labels.zones import LocalTimes, Zones
 from datalogd.options import Options
 from datalogd.protocols.buffers import Buffers
-from datalogd.protocols.zones import LocalTimes, Zones
 from datalogd.records import Batch, Field, Reject, Stream
-from datalogd.times import from_micros, to_micros
 
 F = TypeVar("F")
 

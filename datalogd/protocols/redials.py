@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from datalogd.protocols.link import LinkProtocol
+from datalogd.protocols.protocol import LinkProtocol
 
 MOST_LINKS = 16
 """A link is abandoned once this many newer ones have reported its stream."""

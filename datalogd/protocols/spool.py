@@ -7,12 +7,12 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred, succeed
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import Signal
+from datalogd._util.deferreds import Signal
+from datalogd._util.logs import describe
+from datalogd._util.timer import Timer
 from datalogd.interfaces import NoRoomForStream, RecordsRefused
-from datalogd.logs import describe
 from datalogd.protocols.factory import RecordFactory
 from datalogd.records import Batch, Record, Stream
-from datalogd.timer import Timer
 
 GATHER_SECONDS = 0.05
 RETRY_SECONDS = 1.0

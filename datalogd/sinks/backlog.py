@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 from twisted.internet.defer import Deferred
 
+from datalogd._util.timestamps import from_micros
 from datalogd.journal import Journal, JournalReader, Selection
 from datalogd.journal.cursors import Cursor, read_cursors
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import PAGE_RECORDS
 from datalogd.records import Batch
-from datalogd.times import from_micros
 
 
 class Page:

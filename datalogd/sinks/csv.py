@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
+from datalogd.formats.csv import CsvTable
+from datalogd.formats.toa5 import Toa5Table, record_number
 from datalogd.options import Options
 from datalogd.records import Record, Stream
 from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
 from datalogd.sinks.files.names import fields_part
 from datalogd.sinks.files.sink import FileSink, build_file_sink
-from datalogd.text.csv import CsvTable
-from datalogd.text.toa5 import Toa5Table, record_number
 
 _CELL = rb'(?:(?:"[^"]*+")++|[^",\r\n]*+)'
 

@@ -12,16 +12,16 @@ from twisted.internet.defer import (
 )
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import as_deferred, attempt, sleep, wait_for
+from datalogd._util.deferreds import as_deferred, attempt, sleep, wait_for
+from datalogd._util.logs import ThinnedLog, describe
+from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.journal import Journal
 from datalogd.journal.cursors import add_cursor, advance
-from datalogd.logs import ThinnedLog, describe
 from datalogd.options import ConfigError, Secret
 from datalogd.records import Batch, Reject
 from datalogd.sinks.backlog import Backlog, Page
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
-from datalogd.text.jsonl import json_lines
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 10.0

@@ -12,15 +12,15 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
+from datalogd._util.packing import with_ids
+from datalogd._util.threads import Worker
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.options import Options, Secret, as_string
-from datalogd.packing import with_ids
 from datalogd.records import Batch
 from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
 from datalogd.sinks.remote.posting import Answer, Poster
 from datalogd.sinks.remote.settings import ClientTLS, Login, Scheme, as_address
 from datalogd.sinks.remote.templates import Template
-from datalogd.threads import Worker
 
 LARGEST_BODY = 1_000_000
 

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from datalogd.formats.jsonl import JsonLines
 from datalogd.options import Options
 from datalogd.records import Stream
 from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
 from datalogd.sinks.files.sink import FileSink, build_file_sink
-from datalogd.text.jsonl import JsonLines
 
 
 class Jsonl(Dialect):

@@ -11,8 +11,9 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, TimeoutError
 from zope.interface import implementer
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
 from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.labels.zones import parse_zone
 from datalogd.links.access import Access
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import CannotListen, Listener
@@ -21,7 +22,6 @@ from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.labels import field_labels, station_label, table_label
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server
 from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
-from datalogd.protocols.zones import parse_zone
 from datalogd.records import Batch, Record, Stream, Value
 
 PATIENCE_SECONDS = 2 * REISSUE_SECONDS + 10

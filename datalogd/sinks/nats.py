@@ -8,8 +8,8 @@ from typing import Any
 
 from nats.errors import Error as NATSError
 
+from datalogd._util.logs import ThinnedLog, describe
 from datalogd.interfaces import IRecordSink
-from datalogd.logs import ThinnedLog, describe
 from datalogd.options import Options, as_list, as_string
 from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
 from datalogd.sinks.remote.jetstream import Connection, Settings

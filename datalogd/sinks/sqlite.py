@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from datalogd.disk import make_directory, sync_directory
+from datalogd._util.disk import make_directory, sync_directory
 from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType

@@ -9,10 +9,10 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail
 from zope.interface import alsoProvides, implementer
 
+from datalogd._util.packing import with_ids
+from datalogd._util.threads import Worker
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
-from datalogd.packing import with_ids
 from datalogd.records import Batch
-from datalogd.threads import Worker
 
 
 class BlockingSink:

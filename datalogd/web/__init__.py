@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from twisted.application.service import IService
 
     from datalogd.options import Options
-    from datalogd.web.live import Collector
+    from datalogd.status.live import Collector
 
 
 def build_web(

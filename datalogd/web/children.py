@@ -16,8 +16,8 @@ from twisted.python.failure import Failure
 from twisted.web.server import Request
 from zope.interface import implementer
 
-from datalogd.awaiting import Signal, wait_for
-from datalogd.timer import Timer
+from datalogd._util.deferreds import Signal, wait_for
+from datalogd._util.timer import Timer
 from datalogd.web.replies import Refusal, busy, to_json
 
 MOST_PLOTS = 8

@@ -9,8 +9,8 @@ from ipaddress import ip_address
 from twisted.internet.interfaces import IReactorTime
 from twisted.web.server import Request
 
-from datalogd.cache import BoundedCache
-from datalogd.logs import ThinnedLog
+from datalogd._util.cache import BoundedCache
+from datalogd._util.logs import ThinnedLog
 from datalogd.web.replies import Refusal
 from datalogd.web.settings import Settings, is_loopback
 

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 from twisted.internet.defer import TimeoutError
 
-from datalogd.awaiting import wait_for
+from datalogd._util.deferreds import wait_for
+from datalogd._util.threads import Worker
+from datalogd._util.timer import Timer
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.summaries import StaleRule, Summaries
-from datalogd.threads import Worker
-from datalogd.timer import Timer
 from datalogd.web.replies import busy
 
 T = TypeVar("T")

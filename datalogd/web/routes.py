@@ -7,17 +7,24 @@ from typing import Any
 
 from twisted.web.server import Request
 
+from datalogd._util.timestamps import (
+    DAY,
+    EARLIEST,
+    LATEST,
+    SECOND,
+    format_time,
+    to_micros,
+)
 from datalogd.cli.arguments import duration, moment, whole_number
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.summaries import PROBLEMS, Summaries, time_text
 from datalogd.journal.totals import newest_rejects
-from datalogd.times import DAY, EARLIEST, LATEST, SECOND, format_time, to_micros
+from datalogd.status.live import Collector, live_state, sink_selections, storage_error
+from datalogd.status.report import Json, make_report, stored_state
 from datalogd.web.children import Children
-from datalogd.web.live import Collector, live_state, sink_selections, storage_error
 from datalogd.web.parameters import Parameters, one_of, search_text
 from datalogd.web.queries import Queries
 from datalogd.web.replies import JSON, TEXT, Refusal, reply, to_json
-from datalogd.web.report import Json, make_report, stored_state
 
 USUAL_STREAMS = 50
 MOST_STREAMS = 200

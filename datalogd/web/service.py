@@ -10,10 +10,10 @@ from twisted.logger import Logger
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
+from datalogd.status.live import Collector, live_state, sink_selections
+from datalogd.status.socket import LocalStatus
 from datalogd.web.children import Children
 from datalogd.web.guard import Guard
-from datalogd.web.live import Collector, live_state, sink_selections
-from datalogd.web.local import LocalStatus
 from datalogd.web.queries import Queries
 from datalogd.web.routes import Routes
 from datalogd.web.settings import Settings, complain_of_endpoint

@@ -2,7 +2,7 @@ import re
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.config import load_config
+from datalogd.daemon.config import load_config
 from tests.support.processes import datalogd, scratch
 
 

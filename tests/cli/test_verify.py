@@ -1,6 +1,6 @@
 import struct
 
-from datalogd.times import to_micros
+from datalogd._util.timestamps import to_micros
 from tests.support.journals import JournalCase, batch, record
 from tests.support.processes import datalogd
 

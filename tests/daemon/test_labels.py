@@ -2,9 +2,9 @@ import math
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from datalogd._util.packing import pack
 from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.options import Options
-from datalogd.packing import pack
 from datalogd.records import Batch, Field, FieldType, Reject
 from tests.support.fakes import MemorySink
 from tests.support.journals import batch, record, stream

@@ -1,6 +1,6 @@
 from datetime import timedelta
 
-from datalogd.packing import Identifier, pack, with_ids
+from datalogd._util.packing import Identifier, pack, with_ids
 from datalogd.records import Batch, Field, FieldType, Record
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream

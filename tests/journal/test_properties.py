@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
+from datalogd._util.packing import pack
 from datalogd.journal import Limits, retention
 from datalogd.journal.intake import Intake
-from datalogd.packing import pack
 from datalogd.records import Batch
 from tests.support.journals import record, stream
 from tests.support.properties import quick

@@ -3,7 +3,7 @@
 import math
 from datetime import UTC, datetime, timedelta
 
-from datalogd.awaiting import attempt
+from datalogd._util.deferreds import attempt
 from datalogd.interfaces import RecordsRefused
 from datalogd.options import ConfigError
 from datalogd.records import Batch, Field, FieldType, Record, Stream

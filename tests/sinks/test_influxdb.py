@@ -10,7 +10,7 @@ from twisted.trial.unittest import SynchronousTestCase, TestCase
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Site
 
-from datalogd.awaiting import sleep
+from datalogd._util.deferreds import sleep
 from datalogd.sinks import influxdb
 from datalogd.testing import SinkContract
 from tests.sinks.remote import (

@@ -8,7 +8,7 @@ from twisted.internet.endpoints import TCP4ClientEndpoint, connectProtocol
 from twisted.internet.protocol import Protocol
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from datalogd.awaiting import attempt
+from datalogd._util.deferreds import attempt
 from datalogd.interfaces import RecordsRefused
 from datalogd.links.connector import Connector
 from datalogd.options import ConfigError

@@ -16,7 +16,8 @@ from twisted.internet.error import ProcessDone
 from twisted.python.failure import Failure
 from twisted.trial.unittest import TestCase
 
-from datalogd.awaiting import sleep
+from datalogd._util.deferreds import sleep
+from datalogd._util.threads import Worker
 from datalogd.journal import Journal, JournalReader
 from datalogd.journal.cursors import add_cursor
 from datalogd.links.link import LinkStatus
@@ -24,8 +25,8 @@ from datalogd.links.listener import CannotListen
 from datalogd.options import Options
 from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.forwarder import Forwarding, SinkStatus
-from datalogd.threads import Worker
-from datalogd.web import build_web, children, local, metrics, queries
+from datalogd.status import socket as local
+from datalogd.web import build_web, children, metrics, queries
 from tests.support.certificates import Authority
 from tests.support.fakes import NOW
 from tests.support.journals import batch, record, stream

@@ -8,7 +8,8 @@ from datetime import datetime
 from functools import partial
 from typing import Any, NamedTuple
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.charsets import decode_text
 from datalogd.protocols.ldep.lines import (
     LONGEST_LINE,
     LongLine,
@@ -21,7 +22,6 @@ from datalogd.protocols.ldep.quoting import (
 )
 from datalogd.protocols.ldep.values import Reader, read_type
 from datalogd.records import Field, FieldType, Value, distinct_names
-from datalogd.text.files import decode_text
 
 RTMS, STANDARD = "rtms", "standard"
 

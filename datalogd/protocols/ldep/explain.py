@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
+from datalogd._util.charsets import decode_text
 from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.ldep.decoder import RTMS, BadLine, DataRecord, Event
 from datalogd.protocols.ldep.wire import Parser
-from datalogd.text.files import decode_text
 
 _LINE = re.compile(rb"[^\n]*\n|[^\n]+")
 _ACKNOWLEDGEMENT = re.compile(rb"([^,]+),([^,(]+),([+-]?\d{1,18})")

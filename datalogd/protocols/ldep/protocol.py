@@ -8,10 +8,14 @@ from weakref import WeakKeyDictionary
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.charsets import decode_text
+from datalogd._util.logs import describe
+from datalogd._util.packing import Chunk, PackedBatch
+from datalogd._util.row_formats import JsonRows
+from datalogd._util.timestamps import SECOND, from_micros, to_micros
 from datalogd.interfaces import IRecordSink, RecordsRefused
-from datalogd.logs import describe
-from datalogd.packing import Chunk, PackedBatch
+from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.ldep.decoder import (
     TOO_LONG,
@@ -23,12 +27,8 @@ from datalogd.protocols.ldep.decoder import (
 )
 from datalogd.protocols.ldep.options import LDEPOptions
 from datalogd.protocols.ldep.wire import Parser
-from datalogd.protocols.link import LinkProtocol, Slot
-from datalogd.protocols.zones import Zones
+from datalogd.protocols.protocol import LinkProtocol, Slot
 from datalogd.records import FieldType, Stream
-from datalogd.rows import JsonRows
-from datalogd.text.files import decode_text
-from datalogd.times import SECOND, from_micros, to_micros
 
 QUIET_SECONDS = 1.0
 """After this much silence, a line that ended too soon is known to be all there is."""

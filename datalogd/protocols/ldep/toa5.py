@@ -13,10 +13,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from datalogd._util.charsets import decode_text, marked_encoding
 from datalogd.protocols.ldep.cells import DATE_ORDERS, DECIMAL_MARKS, READINGS
 from datalogd.protocols.ldep.lines import LONGEST_LINE
 from datalogd.records import Field, FieldType, Value
-from datalogd.text.files import decode_text, marked_encoding
 
 _LINES_BEFORE_HEADER = 20
 _HEADER = re.compile(r'(?:"TOA5"| *+TOA5) *+([,;\t|])( ?)', re.IGNORECASE)

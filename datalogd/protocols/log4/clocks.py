@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import datetime, timedelta, tzinfo
 
-from datalogd.awaiting import sleep
+from datalogd._util.deferreds import sleep
 from datalogd.protocols.log4.commands import Commands
 
 _HALF_SECOND = timedelta(seconds=0.5)

@@ -8,9 +8,8 @@ from twisted.internet.defer import Deferred, DeferredLock, fail
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import sleep
+from datalogd._util.deferreds import sleep
 from datalogd.interfaces import ISerialTransport
-from datalogd.protocols.link import LinkProtocol
 from datalogd.protocols.log4 import messages
 from datalogd.protocols.log4.errors import (
     LinkLost,
@@ -21,6 +20,7 @@ from datalogd.protocols.log4.errors import (
 )
 from datalogd.protocols.log4.messages import Channel, Identity, Sampling
 from datalogd.protocols.log4.wire import Command, Packet, Parser
+from datalogd.protocols.protocol import LinkProtocol
 
 T = TypeVar("T")
 

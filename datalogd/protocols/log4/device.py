@@ -11,14 +11,14 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
+from datalogd._util.timer import Timer
+from datalogd._util.timestamps import SECOND, from_micros, to_micros
 from datalogd.interfaces import ISerialTransport
 from datalogd.protocols.faults import Faults
-from datalogd.protocols.link import LinkProtocol
 from datalogd.protocols.log4 import errors, messages, samples
 from datalogd.protocols.log4.messages import Identity, Sampling
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE, Command, Packet, Parser
-from datalogd.timer import Timer
-from datalogd.times import SECOND, from_micros, to_micros
+from datalogd.protocols.protocol import LinkProtocol
 
 FAULTS = {
     "noise": "random bytes before a sample",

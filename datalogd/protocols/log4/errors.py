@@ -1,6 +1,6 @@
 """The ways in which a command fails: one class for each of the meter's codes."""
 
-from datalogd.text.files import decode_text
+from datalogd._util.charsets import decode_text
 
 
 class Log4Error(Exception):

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from datalogd._util.timestamps import from_micros
 from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.log4 import messages
 from datalogd.protocols.log4.errors import BadData, read_error
 from datalogd.protocols.log4.samples import BadSample, read_sample
 from datalogd.protocols.log4.wire import LEAD, Command, find_end
-from datalogd.times import from_micros
 
 Details = Iterator[tuple[str, str]]
 

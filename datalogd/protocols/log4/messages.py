@@ -10,9 +10,9 @@ from enum import IntEnum
 from struct import Struct, pack, unpack_from
 from typing import NamedTuple
 
+from datalogd._util.charsets import decode_text
 from datalogd.protocols.log4.errors import BadData
 from datalogd.protocols.log4.samples import UNITS
-from datalogd.text.files import decode_text
 
 YEARS = range(2012, 2076)
 """Those that a meter's clock accepts."""

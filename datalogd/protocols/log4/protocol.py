@@ -7,8 +7,9 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
+from datalogd._util.logs import describe
 from datalogd.interfaces import IRecordSink, ISerialTransport
-from datalogd.logs import describe
+from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
@@ -18,7 +19,6 @@ from datalogd.protocols.log4.recorder import Recorder, Rejects
 from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import Spool
-from datalogd.protocols.zones import Zones
 
 READ_SECONDS = 0.008
 """Between reads of a serial port: one for each sample would cost twice the work."""

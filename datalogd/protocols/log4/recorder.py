@@ -6,14 +6,14 @@ from datetime import datetime
 from twisted.internet.defer import Deferred, succeed
 from twisted.python.failure import Failure
 
-from datalogd.awaiting import Signal
+from datalogd._util.deferreds import Signal
+from datalogd._util.timer import Timer
+from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4.samples import BadSample, Layout, read_sample
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
 from datalogd.records import Record, Stream
-from datalogd.timer import Timer
-from datalogd.times import SECOND, from_micros
 
 TABLE = "samples"
 CONFIRMATION_SECONDS = 0.1

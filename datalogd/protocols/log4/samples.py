@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from struct import Struct
 from typing import NamedTuple
 
+from datalogd._util.timestamps import LATEST
 from datalogd.records import Field, FieldType
-from datalogd.times import LATEST
 
 UNITS = {"current": "A", "voltage": "V", "power": "W"}
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
 
-from datalogd.awaiting import Signal, sleep
-from datalogd.logs import describe
+from datalogd._util.deferreds import Signal, sleep
+from datalogd._util.logs import describe
+from datalogd._util.timer import Timer
 from datalogd.protocols.log4 import errors
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
 from datalogd.protocols.log4.errors import InvalidCommand, LinkLost, Log4Error, NoReply
-from datalogd.timer import Timer
 
 if TYPE_CHECKING:
     from datalogd.protocols.log4.protocol import Log4Protocol

@@ -12,6 +12,8 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
+from datalogd._util.timer import Timer
+from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.net0.layouts import Layout, Misfit, Variable
 from datalogd.protocols.net0.options import MOST_RETRIES
@@ -28,8 +30,6 @@ from datalogd.protocols.net0.wire import (
     make_frame,
 )
 from datalogd.records import Value
-from datalogd.timer import Timer
-from datalogd.times import SECOND, from_micros
 
 FAULTS = {
     "noise": "random bytes before a frame",

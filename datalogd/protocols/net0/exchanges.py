@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred, fail
 
+from datalogd._util.timer import Timer
 from datalogd.protocols.net0.wire import Answer, Frame
-from datalogd.timer import Timer
 
 MOST_WAITING = 2000
 """Exchanges that may wait for their turn on one link."""

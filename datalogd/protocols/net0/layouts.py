@@ -6,11 +6,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
+from datalogd._util.charsets import decode_text
+from datalogd._util.row_formats import shortest_singles
+from datalogd._util.timestamps import (
+    DAY,
+    EARLIEST,
+    LATEST,
+    SECOND,
+    from_micros,
+    to_micros,
+)
 from datalogd.protocols.net0.wire import MOST_DATA
 from datalogd.records import Field, FieldType, Value
-from datalogd.rows import shortest_singles
-from datalogd.text.files import decode_text
-from datalogd.times import DAY, EARLIEST, LATEST, SECOND, from_micros, to_micros
 
 TYPES = {
     "boolean": ("B", FieldType.BOOLEAN),

@@ -9,7 +9,6 @@ from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from datalogd.interfaces import IDatagramTransport
-from datalogd.protocols.link import LinkProtocol, Slot
 from datalogd.protocols.net0.exchanges import Exchanges
 from datalogd.protocols.net0.wire import (
     BROADCAST,
@@ -21,6 +20,7 @@ from datalogd.protocols.net0.wire import (
     Frame,
     Parser,
 )
+from datalogd.protocols.protocol import LinkProtocol, Slot
 
 
 class Peer(LinkProtocol):

@@ -7,7 +7,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 
-from datalogd.logs import describe
+from datalogd._util.logs import describe
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.net0.options import NET0Options, Poll
 from datalogd.protocols.net0.wire import POINT_TO_POINT

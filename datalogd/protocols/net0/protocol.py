@@ -9,11 +9,12 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.logs import describe
+from datalogd._util.timestamps import from_micros
 from datalogd.interfaces import IRecordSink
-from datalogd.logs import describe
+from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
-from datalogd.protocols.link import Slot
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Misfit, Values
 from datalogd.protocols.net0.options import NET0Options
@@ -30,10 +31,9 @@ from datalogd.protocols.net0.wire import (
     Frame,
     make_frame,
 )
+from datalogd.protocols.protocol import Slot
 from datalogd.protocols.spool import Spool
-from datalogd.protocols.zones import Zones
 from datalogd.records import Batch, Record, Stream, Value
-from datalogd.times import from_micros
 
 MOST_REQUESTS_A_READ = 256
 """A request is tiny and its response may not be, so a burst of them is cut off."""

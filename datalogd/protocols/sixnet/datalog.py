@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+from datalogd._util.timestamps import SECOND
 from datalogd.records import Field, FieldType
-from datalogd.times import SECOND
 
 NEW_RECORDS = 16
 AS_CONFIGURED = 0xFFFFFFFF
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
         return numbers + -(-self.discretes // 8)
 
     def registers(self) -> list[tuple[Field, str]]:
-        """Each register's field, and its code for `datalogd.rows.BinaryRows`."""
+        """Each register's field, and its code for `BinaryRows`."""
         return [
             register
             for registers, count in zip(_REGISTERS, self[1:], strict=True)

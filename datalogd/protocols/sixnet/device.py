@@ -13,6 +13,8 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
 from twisted.python.failure import Failure
 
+from datalogd._util.timer import Timer
+from datalogd._util.timestamps import DAY, SECOND
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.sixnet.datalog import (
     HEADER_SIZE,
@@ -29,8 +31,6 @@ from datalogd.protocols.sixnet.wire import (
     Parser,
     data_room,
 )
-from datalogd.timer import Timer
-from datalogd.times import DAY, SECOND
 
 FAULTS = {
     "noise": "random bytes before a report",

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from datalogd._util.row_formats import BinaryRows
+from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.sixnet.datalog import (
     AS_CONFIGURED,
@@ -23,8 +25,6 @@ from datalogd.protocols.sixnet.wire import (
     read_frame,
     valid_session,
 )
-from datalogd.rows import BinaryRows
-from datalogd.times import SECOND, from_micros
 
 _FORMATS = {BINARY: "binary", HEX: "hex", FIXED_CRC: "fixed CRC"}
 

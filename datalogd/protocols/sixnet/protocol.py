@@ -6,11 +6,14 @@ from typing import Any
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.packing import Chunk, PackedBatch, make_chunks
+from datalogd._util.row_formats import BinaryRows
+from datalogd._util.timestamps import SECOND, to_micros
 from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
-from datalogd.packing import Chunk, PackedBatch, make_chunks
+from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
-from datalogd.protocols.link import LinkProtocol, Slot
+from datalogd.protocols.protocol import LinkProtocol, Slot
 from datalogd.protocols.redials import Redials
 from datalogd.protocols.sixnet.datalog import (
     NEW_RECORDS,
@@ -31,10 +34,7 @@ from datalogd.protocols.sixnet.wire import (
     Parser,
     valid_session,
 )
-from datalogd.protocols.zones import Zones
 from datalogd.records import Field, Stream
-from datalogd.rows import BinaryRows
-from datalogd.times import SECOND, to_micros
 
 QUIET_SECONDS = 1.0
 """After this much silence, noise that looks like a lead no longer hides a frame."""

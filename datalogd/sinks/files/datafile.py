@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import BinaryIO
 from zlib import crc32
 
-from datalogd.logs import ThinnedLog
+from datalogd._util.logs import ThinnedLog
+from datalogd._util.timestamps import to_micros
 from datalogd.sinks.files.dialect import Dialect, Mark
 from datalogd.sinks.files.index import Entry, Index, Span, joined
-from datalogd.sinks.files.survey import SPAN_ROWS, read_rows, rows_follow, survey
-from datalogd.times import to_micros
+from datalogd.sinks.files.scanning import SPAN_ROWS, read_rows, rows_follow, survey
 
 Row = tuple[bytes, datetime, int]
 """A line, with the time and the number that it shows."""

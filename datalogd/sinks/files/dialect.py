@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from datalogd._util.timestamps import to_micros
 from datalogd.records import Batch, Record, Stream
-from datalogd.times import to_micros
 
 
 class Table(NamedTuple):

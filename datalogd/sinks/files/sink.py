@@ -10,9 +10,9 @@ from pathlib import Path
 from threading import Thread
 from typing import Any, NamedTuple
 
-from datalogd.cache import BoundedCache
-from datalogd.disk import make_directory, sync_directory
-from datalogd.logs import ThinnedLog
+from datalogd._util.cache import BoundedCache
+from datalogd._util.disk import make_directory, sync_directory
+from datalogd._util.logs import ThinnedLog
 from datalogd.options import Options
 from datalogd.records import Batch, Record, Stream
 from datalogd.sinks.files.datafile import DataFile, Place, Row

@@ -6,11 +6,11 @@ from contextlib import suppress
 from threading import Event, Lock, Thread
 from typing import NamedTuple
 
+from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch
 from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
 from datalogd.sinks.threaded import BlockingSink
-from datalogd.text.jsonl import json_lines
 
 TEND_SECONDS = 2.0
 

@@ -7,12 +7,12 @@ from datetime import datetime
 from typing import NamedTuple
 from zlib import crc32
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
+from datalogd._util.timestamps import format_time, to_micros
+from datalogd.formats.jsonl import json_value
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, FieldType, Record, Stream, Value
 from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
-from datalogd.text.jsonl import json_value
-from datalogd.times import format_time, to_micros
 
 REMEMBERED_POINTS = 50_000
 REMEMBERED_CONFLICTS = 20_000

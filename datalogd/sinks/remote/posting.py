@@ -17,9 +17,9 @@ from twisted.web.client import Agent, HTTPConnectionPool
 from twisted.web.iweb import IPolicyForHTTPS
 from zope.interface import implementer
 
+from datalogd._util.threads import Worker
 from datalogd.options import Secret
 from datalogd.sinks.remote.settings import Address, ClientTLS
-from datalogd.threads import Worker
 
 LONGEST_ANSWER = 16_384
 CONNECT_SECONDS = 10

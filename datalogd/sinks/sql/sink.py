@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from datalogd.cache import BoundedCache
+from datalogd._util.cache import BoundedCache
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.sql import layout
+from datalogd.sinks.sql.columns import Family, Placement
 from datalogd.sinks.sql.database import Database, LayoutChanged, Row
-from datalogd.sinks.sql.family import Family, Placement
 from datalogd.sinks.sql.layout import CATALOGUE_LOCK, RECORD_COLUMNS, digest
 from datalogd.sinks.threaded import BlockingSink, ThreadedSink
 

@@ -1,10 +1,10 @@
 """A host and a simulated meter, joined by a cable, on a fake clock."""
 
+from datalogd.labels.zones import parse_zone
 from datalogd.protocols import Zones
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.log4 import Log4Factory, Log4Options
 from datalogd.protocols.log4.device import Meter, MeterOptions
-from datalogd.protocols.zones import parse_zone
 from tests.support.fakes import (
     NOW,
     FakeSerialTransport,

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 from twisted.internet.defer import Deferred
 
 from datalogd.protocols import Spool
-from datalogd.protocols.link import MOST_REPLIES
 from datalogd.protocols.net0 import NET0Factory
 from datalogd.protocols.net0.protocol import MOST_REQUESTS_A_READ
+from datalogd.protocols.protocol import MOST_REPLIES
 from datalogd.records import Field, Record, Stream
 from tests.protocols.net0.examples import (
     ACK,

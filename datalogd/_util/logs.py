@@ -1,0 +1,87 @@
+"""Logging for things that can happen a thousand times a second."""
+
+from collections.abc import Hashable
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger, LogLevel
+
+from datalogd._util.cache import BoundedCache
+
+QUIET_SECONDS = 60
+MOST_EVENTS = 20
+
+
+class ThinnedLog:
+    """Logs an event at most once a minute, then says how often it was left out.
+
+    Events are the same if their format and `key` are. However many keys there
+    are, one format makes at most `MOST_EVENTS` lines a minute.
+
+    Put text from devices in fields formatted with ``!r``, so that it cannot
+    forge a line.
+    """
+
+    def __init__(self, namespace: str, clock: IReactorTime) -> None:
+        self.unthinned = Logger(namespace=namespace)
+        self._clock = clock
+        self._owes_good_news = True
+        self._windows: BoundedCache[str, _Window] = BoundedCache(100)
+
+    def info(self, format: str, key: Hashable = None, **fields: object) -> None:
+        """Log something normal."""
+        self._emit(LogLevel.info, format, key, fields)
+
+    def warn(self, format: str, key: Hashable = None, **fields: object) -> None:
+        """Log something that a person should look into."""
+        self._emit(LogLevel.warn, format, key, fields)
+
+    def error(self, format: str, key: Hashable = None, **fields: object) -> None:
+        """Log something that stops records from being stored."""
+        self._emit(LogLevel.error, format, key, fields)
+
+    def recovered(self, format: str, **fields: object) -> None:
+        """Log good news, unless it is the last thing that was logged already.
+
+        So the log never ends on a failure that is over, and cannot flood either.
+        """
+        if self._owes_good_news:
+            self._owes_good_news = False
+            self.unthinned.info(format, **fields)
+
+    def _emit(
+        self, level: object, format: str, key: Hashable, fields: dict[str, object]
+    ) -> None:
+        now = self._clock.seconds()
+        window = self._windows.get(format) or self._windows.put(format, _Window(now))
+        if not 0 <= now - window.start < QUIET_SECONDS:
+            window.start = now
+            window.keys.clear()
+        if key in window.keys or len(window.keys) >= MOST_EVENTS:
+            window.left_out += 1
+            return
+        window.keys.add(key)
+        self._owes_good_news = True
+        if window.left_out:
+            format += " ({left_out} like this left out)"
+            fields["left_out"], window.left_out = window.left_out, 0
+        self.unthinned.emit(level, format, **fields)  # type: ignore[arg-type]
+
+
+class _Window:
+    def __init__(self, start: float) -> None:
+        self.start = start
+        self.keys: set[Hashable] = set()
+        self.left_out = 0
+
+
+def describe(error: BaseException) -> str:
+    """An error as one line of printable text."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    return printable(text[:1000])
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text is safe on a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

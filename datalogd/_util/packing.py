@@ -1,0 +1,203 @@
+"""Batches in the form that the journal stores, and the ids of records.
+
+A protocol that receives rows of fixed size can build a `PackedBatch` from the
+device's bytes. No object is then made for any record until a sink asks for it.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from hashlib import blake2s
+from itertools import count, repeat
+from json import dumps
+from typing import NamedTuple
+from uuid import uuid4
+
+from datalogd._util.row_formats import JsonRows, RowFormat
+from datalogd._util.timestamps import EARLIEST, LATEST, SECOND, from_micros, to_micros
+from datalogd.records import Batch, Record, Stream
+
+MOST_RECORDS = 1000
+"""In one chunk."""
+
+_HEAD = struct.Struct(">16sqq").pack
+_ORIGIN = EARLIEST - 1
+
+
+class Chunk(NamedTuple):
+    """At least one record, with consecutive numbers or none, in one zone."""
+
+    number: int | None
+    """Of the first record."""
+    clocks: Sequence[int]
+    """Each record's clock reading as sent, in microseconds since 1970."""
+    utc_offset: int | None
+    """As in `Record`. With ``None``, the clocks are the times received."""
+    rows: Sequence[bytes]
+    received: int | None = None
+    """Microseconds since 1970, if the records did not arrive just now."""
+
+    def part(self, start: int, stop: int) -> "Chunk":
+        """The records from index `start` up to index `stop`."""
+        return self._replace(
+            number=None if self.number is None else self.number + start,
+            clocks=self.clocks[start:stop],
+            rows=self.rows[start:stop],
+        )
+
+    def times(self) -> Sequence[int]:
+        """Each record's time, in microseconds since 1970 UTC."""
+        if not self.utc_offset:
+            return self.clocks
+        shift = self.utc_offset * SECOND
+        return [clock - shift for clock in self.clocks]
+
+    def numbers(self) -> Iterable[int | None]:
+        """Each record's number."""
+        if self.number is None:
+            return repeat(None, len(self.rows))
+        return range(self.number, self.number + len(self.rows))
+
+
+class PackedBatch(Batch):
+    """A batch whose records are decoded when they are first asked for."""
+
+    __slots__ = ("chunks", "row_format")
+
+    def __init__(
+        self,
+        stream: Stream,
+        row_format: RowFormat,
+        chunks: Sequence[Chunk],
+        clock_offset: float | None = None,
+        peer: str | None = None,
+    ) -> None:
+        self._stream = stream
+        self._records = ()
+        self._clock_offset = clock_offset
+        self._peer = peer
+        self.row_format = row_format
+        self.chunks = chunks
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        if not self._records:
+            self._records = tuple(
+                Record(number, from_micros(time), values, chunk.utc_offset)
+                for chunk in self.chunks
+                for number, time, values in zip(
+                    chunk.numbers(),
+                    chunk.times(),
+                    self.row_format.decode(chunk.rows),
+                    strict=True,
+                )
+            )
+        return self._records
+
+
+def pack(batch: Batch) -> PackedBatch:
+    """Encode a batch. Raises ``ValueError`` for a record that cannot be stored."""
+    if isinstance(batch, PackedBatch):
+        return batch
+    rows = JsonRows(batch.stream.fields)
+    records = batch.records
+    chunks = make_chunks(
+        [_checked_number(record.number) for record in records],
+        [_checked_clock(record) for record in records],
+        [record.utc_offset for record in records],
+        [rows.encode(record.values) for record in records],
+        [record.received for record in records],
+    )
+    return PackedBatch(batch.stream, rows, list(chunks), batch.clock_offset, batch.peer)
+
+
+def make_chunks(
+    numbers: Sequence[int | None],
+    clocks: Sequence[int],
+    utc_offsets: Sequence[int | None],
+    rows: Sequence[bytes],
+    received: Sequence[datetime | None] | None = None,
+) -> Iterator[Chunk]:
+    """Divide records, given column by column, into as few chunks as will do."""
+    start = 0
+    for stop in range(1, len(rows) + 1):
+        first = numbers[start]
+        if (
+            stop == len(rows)
+            or stop - start == MOST_RECORDS
+            or numbers[stop] != (None if first is None else first + stop - start)
+            or utc_offsets[stop] != utc_offsets[start]
+            or (received and received[stop] != received[start])
+        ):
+            arrival = received[start] if received else None
+            yield Chunk(
+                first,
+                clocks[start:stop],
+                utc_offsets[start],
+                rows[start:stop],
+                None if arrival is None else to_micros(arrival),
+            )
+            start = stop
+
+
+def _checked_number(number: int | None) -> int | None:
+    if number is not None and not (isinstance(number, int) and abs(number) < 2**62):
+        raise ValueError(f"{number!r:.80} cannot be a record's number")
+    return number
+
+
+def _checked_clock(record: Record) -> int:
+    if record.time.tzinfo is None:
+        raise ValueError(f"the time {record.time} has no time zone")
+    clock = to_micros(record.time) + (record.utc_offset or 0) * SECOND
+    if not EARLIEST <= clock <= LATEST:
+        raise ValueError(f"the time {record.time} is out of range")
+    return clock
+
+
+class Identifier:
+    """Makes the ids for one stream with one list of fields."""
+
+    def __init__(self, stream: Stream) -> None:
+        fields = [(field.name, field.type) for field in stream.fields]
+        self._seed = blake2s(dumps([stream.key, fields]).encode()).digest()
+
+    def ids(self, chunk: Chunk, salt: bytes = b"") -> list[str]:
+        """The id of each record: a digest of all that makes it a duplicate.
+
+        `salt` must set apart any records that are equal without being duplicates.
+        An id begins with the record's clock reading, to about a second, so that
+        a database's index of ids grows at one end and is not rewritten all over.
+        """
+        seed = blake2s(self._seed + salt).digest() if salt else self._seed
+        clocks: Iterable[int] = chunk.clocks
+        if chunk.utc_offset is None and chunk.number is not None:
+            clocks = repeat(_ORIGIN)  # Collectors differ on the time received.
+        return [
+            (
+                (clock - _ORIGIN >> 20).to_bytes(5)
+                + blake2s(_HEAD(seed, number, clock) + row).digest()[:11]
+            ).hex()
+            for number, clock, row in zip(count(chunk.number or 0), clocks, chunk.rows)
+        ]
+
+
+def with_ids(batch: Batch, now: datetime) -> Batch:
+    """Give ids and a time received to records that did not pass through a journal.
+
+    A record with a number and a clock gets the id that a journal would give it.
+    """
+    if all(record.id is not None for record in batch.records):
+        return batch
+    identifier = Identifier(batch.stream)
+    ids = []
+    for chunk in pack(batch).chunks:
+        repeatable = chunk.number is not None and chunk.utc_offset is not None
+        ids += identifier.ids(chunk, b"" if repeatable else uuid4().bytes)
+    return Batch(
+        batch.stream,
+        (
+            record._replace(id=record.id or id, received=record.received or now)
+            for record, id in zip(batch.records, ids, strict=True)
+        ),
+    )

@@ -1,0 +1,163 @@
+"""The values of a record as bytes.
+
+These encodings are part of the journal's format, and record ids are digests of
+them, so neither may change.
+"""
+
+import json
+import struct
+from array import array
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from itertools import compress, count, groupby, product, repeat
+from operator import add, ne
+from typing import Any, Protocol
+
+from datalogd._util.timestamps import EARLIEST, LATEST, from_micros, to_micros
+from datalogd.records import Field, FieldType, Value
+
+Values = tuple[Value, ...]
+
+_SMALLEST_NORMAL_SINGLE = 2.0**-126
+# For each count of booleans in a byte: what each value of the byte stands for.
+_BITS = [
+    [bits[::-1] for bits in product((False, True), repeat=size)] * 2 ** (8 - size)
+    for size in range(9)
+]
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class RowFormat(Protocol):
+    """A way to hold each record's values in one string of bytes, its row."""
+
+    spec: str
+    """What `row_format` needs in order to make this format again."""
+    separator: bytes
+    """What stands between rows that are stored together."""
+
+    def split(self, data: bytes, rows: int) -> list[bytes]:
+        """Take apart that many rows that were joined with the separator."""
+
+    def decode(self, rows: Sequence[bytes]) -> list[Values]:
+        """The values in each row."""
+
+
+def row_format(spec: str, fields: Sequence[Field]) -> RowFormat:
+    """The format that `spec` names."""
+    return JsonRows(fields) if spec == JsonRows.spec else BinaryRows(spec)
+
+
+class BinaryRows:
+    """Rows of one size, so that a protocol can pass on a device's own bytes.
+
+    The spec has a `struct` code for each field, read big-endian. Booleans
+    (``?``) come last, eight to a byte from the lowest bit; spare bits are zero.
+    """
+
+    separator = b""
+
+    def __init__(self, spec: str) -> None:
+        self.spec = spec
+        self._numbers = spec.rstrip("?")
+        self._booleans = len(spec) - len(self._numbers)
+        codes = self._numbers + "B" * -(-self._booleans // 8)
+        self._struct = struct.Struct(
+            ">" + "".join(f"{len(list(run))}{code}" for code, run in groupby(codes))
+        )
+        self.size = self._struct.size
+
+    def split(self, data: bytes, rows: int) -> list[bytes]:
+        size = self.size
+        if not size:
+            return [b""] * rows
+        return [data[start : start + size] for start in range(0, rows * size, size)]
+
+    def decode(self, rows: Sequence[bytes]) -> list[Values]:
+        if not self.size or not rows:
+            return [()] * len(rows)
+        raw = list(zip(*self._struct.iter_unpack(b"".join(rows)), strict=True))
+        columns: list[Iterable[Value]] = [
+            shortest_singles(column) if code == "f" else column
+            for code, column in zip(self._numbers, raw, strict=False)
+        ]
+        values: Iterable[Values] = zip(*columns, strict=True) if columns else repeat(())
+        for index, packed in enumerate(raw[len(columns) :]):
+            bits = _BITS[min(self._booleans - 8 * index, 8)]
+            values = map(add, values, map(bits.__getitem__, packed))
+        return list(values)
+
+
+class JsonRows:
+    """Rows of any values: each is an ASCII JSON array.
+
+    A time stamp is in microseconds. Floats include NaN and Infinity.
+    """
+
+    spec = "json"
+    separator = b"\n"
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self._fields = fields
+        self._stamps = [
+            index
+            for index, field in enumerate(fields)
+            if field.type == FieldType.TIMESTAMP
+        ]
+        plain = {"boolean": bool, "float": float, "text": str}
+        self._plain_types = [plain.get(field.type) for field in fields]
+
+    def encode(self, values: Values) -> bytes:
+        """A row. Raises ``ValueError`` if the values do not fit the fields."""
+        if len(values) != len(self._fields):
+            raise ValueError(f"{len(values)} values for {len(self._fields)} fields")
+        if list(map(type, values)) != self._plain_types:
+            values = tuple(map(_storable, self._fields, values))
+        return _to_json(values).encode("ascii")
+
+    def split(self, data: bytes, rows: int) -> list[bytes]:
+        return data.split(self.separator)
+
+    def decode(self, rows: Sequence[bytes]) -> list[Values]:
+        decoded: list[list[Any]] = json.loads(b"[%b]" % b",".join(rows))
+        for index in self._stamps:
+            for values in decoded:
+                if values[index] is not None:
+                    values[index] = from_micros(values[index])
+        return list(map(tuple, decoded))
+
+
+def _storable(field: Field, value: Value) -> Value:
+    match field.type, value:
+        case (_, None) | ("boolean", bool()) | ("text", str()):
+            return value
+        case "integer", int(number) if -(2**63) <= number < 2**63:
+            return int(number)
+        case "float", float(real):
+            return real
+        case "float", int(number) if number.bit_length() < 1024:
+            return float(number)
+        case "timestamp", datetime() as time if time.tzinfo is not None:
+            if EARLIEST <= to_micros(time) <= LATEST:
+                return to_micros(time)
+    raise ValueError(f"the {field.type} field {field.name!r} cannot hold {value!r:.80}")
+
+
+def shortest_singles(values: Sequence[float]) -> list[float]:
+    """For each 32-bit float, the number with the fewest digits that rounds to it.
+
+    So a device's 0.1 is 0.1 everywhere, and never 0.10000000149011612.
+    """
+    # Six digits cover every shorter form too, except where precision runs out.
+    smallest = min(map(abs, filter(None, values)), default=1)
+    return _shortest(values, 6 if smallest >= _SMALLEST_NORMAL_SINGLE else 1)
+
+
+def _shortest(values: Sequence[float], digits: int) -> list[float]:
+    rounded = list(map(float, (f"%.{digits}g " * len(values) % (*values,)).split()))
+    singles = array("f", rounded)
+    if digits < 9 and singles.tobytes() != array("f", values).tobytes():
+        wrong = list(compress(count(), map(ne, singles, values)))
+        longer = _shortest([values[index] for index in wrong], digits + 1)
+        for index, value in zip(wrong, longer, strict=True):
+            rounded[index] = value
+    return rounded

@@ -1,0 +1,189 @@
+"""The collector: its parts started, changed and stopped together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from twisted.application.service import IService, Service
+from twisted.internet.defer import Deferred, DeferredLock, gatherResults, succeed
+from twisted.logger import Logger
+
+from datalogd._util.deferreds import wait_for
+from datalogd._util.logs import describe
+from datalogd.daemon.assembly import Parts, assemble
+from datalogd.daemon.assembly import Source as Source
+from datalogd.daemon.config import Config
+from datalogd.daemon.process import descriptor_limit
+from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_all
+from datalogd.journal import Journal, JournalError, Limits
+from datalogd.journal.retention import Retention
+from datalogd.links.listener import CannotListen, Capacity
+from datalogd.options import ConfigError, Options
+from datalogd.sinks.forwarder import Forwarder
+from datalogd.web import build_web
+
+STOP_SECONDS = 7.0
+"""How long the parts get to stop before the journal is closed without them."""
+
+_log = Logger(namespace="datalogd")
+
+
+class Collector(Service):
+    """The daemon: sources that write to a journal, and sinks that follow it.
+
+    Making one checks the whole configuration, and opens nothing.
+    """
+
+    def __init__(self, reactor: Any, config: Config) -> None:
+        self.reactor = reactor
+        self.config = config
+        self.capacity = Capacity(descriptor_limit())
+        self.reload_error: str | None = None
+        """Why the latest reload was not applied in full, if it was not."""
+        self.listening: Deferred[None] = Deferred()
+        """After a start: fires when every port is open, or fails with the reason."""
+        options = config.options
+        limits = Limits.from_config(options.table("limits"))
+        self.journal = Journal(config.data, limits=limits, reactor=reactor)
+        self._parts = assemble(self.journal, options, self.capacity)
+        self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
+        self._reloading = DeferredLock()
+        self.web = build_web(reactor, self, options)
+        _raise_problems(options)
+        self._fixed = _needing_restart(config)
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """By name. A reload replaces this."""
+        return self._parts.sources
+
+    @property
+    def forwarders(self) -> dict[str, Forwarder]:
+        """By the sink's name. A reload replaces this."""
+        return self._parts.forwarders
+
+    @property
+    def retention_problem(self) -> str | None:
+        """Why retention cannot remove what it should, while that is so."""
+        return self._retention.problem
+
+    def privilegedStartService(self) -> None:
+        for service in self._facing_outwards():
+            service.privilegedStartService()
+
+    def startService(self) -> None:
+        super().startService()
+        self.journal.startService()
+        for service in (*self.forwarders.values(), *self._facing_outwards()):
+            service.startService()
+        self._retention.startService()
+        self.listening = Deferred.fromCoroutine(self._announce())
+
+    def stopService(self) -> Deferred[None]:
+        """Finish pending commits and acknowledgements, then close everything."""
+        super().stopService()
+        return Deferred.fromCoroutine(self._stop())
+
+    def reload(self, load: Callable[[], Config]) -> Deferred[None]:
+        """Change over to the configuration that `load` returns, or change nothing.
+
+        The outcome is logged, and kept in `reload_error`. Requests that come
+        during a reload are met by one more.
+        """
+        if self._reloading.waiting:
+            return succeed(None)
+        return self._reloading.run(self._reload, load)
+
+    def clock_stepped(self, seconds: float) -> None:
+        """Keep a step of the host's clock from counting as silence on the links."""
+        for source in self.sources.values():
+            for link in source.links:
+                link.clock_stepped(seconds)
+
+    def _facing_outwards(self) -> list[IService]:
+        return [*self.sources.values(), *filter(None, [self.web])]
+
+    async def _announce(self) -> None:
+        for listener in listeners_in(self._facing_outwards()):
+            await listener.listening()
+        _log.info("storing records in {directory}", directory=self.journal.directory)
+
+    async def _stop(self) -> None:
+        parts = [*self._facing_outwards(), *self.forwarders.values(), self._retention]
+        # A reload that is under way gives up, once what it is stopping has stopped.
+        stopped = gatherResults([stop_all(parts), self._reloading.run(succeed, None)])
+        await wait_for(self.reactor, STOP_SECONDS, stopped)
+        await self.journal.stopService()
+
+    async def _reload(self, load: Callable[[], Config]) -> None:
+        if not self.running:
+            return
+        try:
+            config = load()
+            change = await self._change_to(config, self._check(config))
+        except Interrupted:
+            return
+        except Exception as error:
+            problems = [describe(error)]
+            if isinstance(error, ConfigError):
+                problems = list(error.problems)
+            elif not isinstance(error, CannotListen | JournalError | TimeoutError):
+                _log.failure("while reloading")
+            self.reload_error = "; ".join(problems)
+            for problem in problems:
+                _log.error("{problem}", problem=problem)
+            _log.error("not reloaded: the configuration in use stays as it was")
+            return
+        self.reload_error = None
+        fixed = _needing_restart(config)
+        if keys := [key for key in fixed if fixed[key] != self._fixed[key]]:
+            self.reload_error = (
+                f"the change to {' and '.join(keys)} needs a restart; "
+                "all else was applied"
+            )
+            _log.warn("{problem}", problem=self.reload_error)
+        _log.info(
+            "reloaded; sources changed: {sources}; sinks changed: {sinks}",
+            sources=", ".join(change.sources.names) or "none",
+            sinks=", ".join(change.sinks.names) or "none",
+        )
+
+    def _check(self, config: Config) -> Parts:
+        """Build the parts. What needs a restart is checked too, to be ready for it."""
+        Limits.from_config(config.options.table("limits"))
+        wanted = assemble(self.journal, config.options, self.capacity)
+        build_web(self.reactor, self, config.options)
+        _raise_problems(config.options)
+        return wanted
+
+    async def _change_to(self, config: Config, wanted: Parts) -> Reload:
+        change = Reload(self.journal, self._parts, wanted, lambda: bool(self.running))
+        self._retention.sinks |= wanted.forwarders.keys()
+        try:
+            await change.prepare()
+            self._parts, self.config = wanted, replace(config, data=self.config.data)
+        finally:
+            self._retention.sinks = frozenset(self.forwarders)
+        self._retention.change(wanted.policy)
+        await change.finish()
+        return change
+
+
+def _needing_restart(config: Config) -> dict[str, object]:
+    options = config.options
+    web = options.get("web")
+    secrets = []
+    if isinstance(web, dict):
+        secrets = [each.reveal() for each in options.table("web").secrets()]
+    return {
+        "data": config.data,
+        "limits": options.get("limits", {}),
+        "web": (web, secrets),
+    }
+
+
+def _raise_problems(options: Options) -> None:
+    options.table("limits").complain_of_unknown_keys()
+    options.complain_of_unknown_keys()
+    if problems := options.problems():
+        raise ConfigError(*problems)

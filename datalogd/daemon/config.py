@@ -1,0 +1,106 @@
+"""Finding and reading the configuration file."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from datalogd._util.charsets import decode_text, marked_encoding
+from datalogd.options import ConfigError, Options
+
+DEFAULT_FILE = Path("datalogd.toml")
+DEFAULT_DATA = "datalogd-data"
+LARGEST_FILE = 16 * 2**20
+
+_HINTS = [
+    ("^```", "remove the ``` that was pasted with it"),
+    ("[\u2018\u2019\u201c\u201d]", "it has curly quotes; use straight ones"),
+    ("[\u00a0\u200b\ufeff]", "it has an invisible character; type its spaces again"),
+    (r'"[^"]*\\[^"]*"', "within double quotes, write a backslash twice"),
+    (r"=\s*(?!true\b|false\b)[A-Za-z/.~]", "text needs quotes, and true is lower case"),
+]
+
+
+@dataclass(frozen=True)
+class Config:
+    """A configuration that has been read, but not yet checked."""
+
+    path: Path | None
+    """The file, unless these are the defaults."""
+    options: Options
+    data: Path
+
+
+def load_config(path: Path | None = None, data: Path | None = None) -> Config:
+    """Read `path`, or ``./datalogd.toml``, or take the defaults.
+
+    `data` overrides the data directory. Raises `ConfigError`.
+    """
+    if path is None and DEFAULT_FILE.exists():
+        path = DEFAULT_FILE
+    if path is None:
+        options = Options(_defaults(), directory=Path.cwd())
+    else:
+        path = path.absolute()
+        options = Options(_read(path), directory=path.parent)
+    configured = options.path("data", options.directory / DEFAULT_DATA)
+    return Config(path, options, data.absolute() if data else configured)
+
+
+def data_directory(path: Path | None, data: Path | None) -> Path:
+    """Where the journal is, for a command that needs nothing else."""
+    if data is not None:
+        return data
+    config = load_config(path)
+    if problems := config.options.problems():
+        raise ConfigError(*problems)
+    return config.data
+
+
+def _defaults() -> dict[str, Any]:
+    listen = [f"{kind}:1594:interface=127.0.0.1" for kind in ("tcp", "udp")]
+    return {"sources": {"sixnet": {"protocol": "sixnet", "listen": listen}}}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        hint = "; `datalogd init` writes one" * isinstance(error, FileNotFoundError)
+        raise ConfigError(f"cannot read {path}: {error.strerror}{hint}") from None
+    if len(data) > LARGEST_FILE:
+        raise ConfigError(f"{path} is over 16 MiB, which no configuration is")
+    try:
+        encoding = marked_encoding(data)
+        text = data.decode(encoding) if encoding else _unmarked_text(data)
+    except UnicodeError as error:
+        raise ConfigError(f"{path}: {error}; save it as UTF-8") from None
+    text = re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(
+            f"{path} is not valid TOML: {error}{_hint(text, error)}"
+        ) from None
+
+
+def _unmarked_text(data: bytes) -> str:
+    """A stray byte must not turn a UTF-8 file's names and paths into Windows-1252."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        if data.decode("utf-8", "ignore").isascii():
+            return decode_text(data)
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UnicodeError(
+            f"line {line} is in another encoding than the rest"
+        ) from None
+
+
+def _hint(text: str, error: Exception) -> str:
+    """A likely cause. The line itself is not shown, since it may hold a secret."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    return next((f"; {hint}" for mark, hint in _HINTS if re.search(mark, line)), "")

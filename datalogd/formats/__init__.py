@@ -1,0 +1,1 @@
+"""File formats, read and written, for sinks and the command line alike."""

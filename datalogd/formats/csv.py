@@ -1,0 +1,94 @@
+"""Records as CSV that is safe to open in a spreadsheet."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from datalogd._util.cache import BoundedCache
+from datalogd._util.timestamps import format_time
+from datalogd.formats.templates import (
+    TEMPLATE_BYTES,
+    Spelling,
+    Template,
+    by_attribute,
+    literal,
+)
+from datalogd.records import Batch, Stream, distinct_names
+
+RECORD_COLUMNS = ("time", "source", "station", "table", "number", "received", "id")
+
+_FORMULA = re.compile(r"[\s\0]*[=+\-@]|[\t\r\n]")
+_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
+# Some spreadsheets also end a cell at a semicolon or a tab.
+_SEPARATOR = re.compile(r'[",;\t\r\n]')
+
+
+def safe_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    NUL, at which many programs stop reading, becomes the symbol for it.
+    """
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = "'" + text
+    return text.replace("\0", "\N{SYMBOL FOR NULL}")
+
+
+def quoted(text: str) -> str:
+    """Text in quotation marks, with any of its own doubled."""
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _quoted_if_need_be(text: str) -> str:
+    return quoted(text) if _SEPARATOR.search(text) else text
+
+
+_CSV = Spelling(
+    missing="",
+    true="true",
+    false="false",
+    nan="NaN",
+    infinity="Infinity",
+    minus_infinity="-Infinity",
+    text=lambda text: _quoted_if_need_be(safe_text(text)),
+    time=format_time,
+)
+
+
+class CsvTable:
+    """A table with the columns that every record has, then one for each field."""
+
+    def __init__(self, field_names: Sequence[str]) -> None:
+        self._columns = {name: index for index, name in enumerate(field_names)}
+        self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
+
+    def header(self) -> str:
+        """The line of headings. A field named like another column is numbered."""
+        names = distinct_names(map(safe_text, self._columns), taken=RECORD_COLUMNS)
+        return ",".join([*RECORD_COLUMNS, *map(_quoted_if_need_be, names)]) + "\r\n"
+
+    def lines(self, batch: Batch) -> Iterable[str]:
+        """A line for each record. Columns that the batch lacks are left empty."""
+        if not batch.records:
+            return ()
+        template = self._templates.get(batch.stream) or self._prepare(batch.stream)
+        columns = by_attribute(batch.records)
+        return template.fill(
+            columns.values,
+            map(format_time, columns.time),
+            _CSV.numbers(columns.number),
+            _CSV.others(columns.received),
+            _CSV.ids(columns.id),
+        )
+
+    def _prepare(self, stream: Stream) -> Template:
+        fields = stream.fields
+        indexes = {self._columns[each.name]: index for index, each in enumerate(fields)}
+        names = [literal(_CSV.text(name)) for name in stream.key]
+        cells = ["%s" if place in indexes else "" for place in self._columns.values()]
+        template = Template(
+            ",".join(["%s", *names, "%s", "%s", "%s", *cells]) + "\r\n",
+            [
+                (index, _CSV.speller(fields[index].type))
+                for _, index in sorted(indexes.items())
+            ],
+        )
+        return self._templates.put(stream, template, template.weight)

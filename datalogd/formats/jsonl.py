@@ -1,0 +1,113 @@
+"""The one JSON shape of a record."""
+
+import json
+import math
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from datalogd._util.cache import BoundedCache
+from datalogd._util.timestamps import format_time
+from datalogd.formats.templates import (
+    TEMPLATE_BYTES,
+    Spelling,
+    Template,
+    by_attribute,
+    literal,
+)
+from datalogd.records import Batch, Record, Stream, Value
+
+_encode = json.JSONEncoder(
+    ensure_ascii=False, allow_nan=False, check_circular=False
+).encode
+
+
+def json_value(value: Value) -> bool | int | float | str | None:
+    """A value as strict JSON can hold it."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, datetime):
+        return format_time(value)
+    return value
+
+
+def json_record(stream: Stream, record: Record) -> dict[str, Any]:
+    """A record as a JSON object."""
+    return {
+        "id": record.id,
+        "protocol": stream.protocol,
+        "source": stream.source,
+        "station": stream.station,
+        "table": stream.table,
+        "number": record.number,
+        "time": format_time(record.time),
+        "received": json_value(record.received),
+        "values": {
+            field.name: json_value(value)
+            for field, value in zip(stream.fields, record.values, strict=True)
+        },
+    }
+
+
+def json_line(item: object) -> str:
+    """Strict JSON on one line, whatever a reader takes for the end of a line."""
+    line = _encode(item)
+    if not line.isascii():
+        for separator in "\x85\u2028\u2029":
+            line = line.replace(separator, f"\\u{ord(separator):04x}")
+    return line
+
+
+_JSON = Spelling(
+    missing="null",
+    true="true",
+    false="false",
+    nan="null",
+    infinity='"Infinity"',
+    minus_infinity='"-Infinity"',
+    text=json_line,
+    time=lambda time: f'"{format_time(time)}"',
+)
+
+
+def json_lines(batch: Batch) -> Iterator[str]:
+    """Each record as a line of JSON, without a line ending."""
+    if len(batch.records) > 2:  # Enough to repay the making of a template.
+        return JsonLines().lines(batch)
+    return (json_line(json_record(batch.stream, each)) for each in batch.records)
+
+
+class JsonLines:
+    """The lines of `json_lines`, made faster by remembering streams."""
+
+    def __init__(self, ending: str = "") -> None:
+        self._ending = ending
+        self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
+
+    def lines(self, batch: Batch) -> Iterator[str]:
+        """Each record as a line of JSON."""
+        if not batch.records:
+            return iter(())
+        template = self._templates.get(batch.stream) or self._prepare(batch.stream)
+        columns = by_attribute(batch.records)
+        return template.fill(
+            columns.values,
+            _JSON.ids(columns.id),
+            _JSON.numbers(columns.number),
+            map(format_time, columns.time),
+            _JSON.others(columns.received),
+        )
+
+    def _prepare(self, stream: Stream) -> Template:
+        protocol, source, station, table, *names = [
+            literal(json_line(name))
+            for name in (stream.protocol, *stream.key, *(f.name for f in stream.fields))
+        ]
+        values = ", ".join([f"{name}: %s" for name in names])
+        template = Template(
+            f'{{"id": %s, "protocol": {protocol}, "source": {source}, '
+            f'"station": {station}, "table": {table}, "number": %s, "time": "%s", '
+            f'"received": %s, "values": {{{values}}}}}{self._ending}',
+            list(enumerate(_JSON.speller(field.type) for field in stream.fields)),
+        )
+        return self._templates.put(stream, template, template.weight)

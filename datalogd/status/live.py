@@ -1,0 +1,106 @@
+"""What only the running daemon knows: the state of its links and sinks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, Protocol
+
+from datalogd._util.timestamps import SECOND
+from datalogd.journal import Journal, Selection
+from datalogd.journal.summaries import time_text
+from datalogd.links.link import Link
+
+MOST_COUNTERS = 64
+"""Of one source, in case a plugin names its counters after stations."""
+
+
+class Source(Protocol):
+    """One source of a collector."""
+
+    @property
+    def protocol(self) -> str: ...
+    @property
+    def factory(self) -> object: ...
+    @property
+    def links(self) -> Sequence[Link]: ...
+
+
+class Forwarder(Protocol):
+    """The deliverer to one sink."""
+
+    @property
+    def status(self) -> Any: ...
+    @property
+    def forwarding(self) -> Any: ...
+
+
+class Collector(Protocol):
+    """What the page needs of the daemon. A reload changes the sources and sinks."""
+
+    @property
+    def journal(self) -> Journal: ...
+    @property
+    def sources(self) -> Mapping[str, Source]: ...
+    @property
+    def forwarders(self) -> Mapping[str, Forwarder]: ...
+    @property
+    def reload_error(self) -> str | None: ...
+    @property
+    def retention_problem(self) -> str | None: ...
+
+
+def storage_error(collector: Collector) -> str | None:
+    """Why records cannot be stored, if they cannot."""
+    journal = collector.journal
+    return journal.error if journal.running else "the journal is not open"
+
+
+def sink_selections(collector: Collector) -> dict[str, Selection]:
+    """The streams that each sink takes."""
+    return {
+        name: forwarder.forwarding.selection
+        for name, forwarder in collector.forwarders.items()
+    }
+
+
+def live_state(collector: Collector) -> dict[str, Any]:
+    """The state now, as JSON."""
+    return {
+        "storage_error": storage_error(collector),
+        "reload_error": collector.reload_error,
+        "retention_problem": collector.retention_problem,
+        "commits": collector.journal.commits,
+        "pending_bytes": collector.journal.pending_bytes,
+        "sources": [_source(name, each) for name, each in collector.sources.items()],
+        "sinks": {
+            name: _with_times(each.status, "last_error_at", "last_delivered_at")
+            for name, each in collector.forwarders.items()
+        },
+    }
+
+
+def _source(name: str, source: Source) -> dict[str, Any]:
+    # A plugin's factory need have neither attribute, or may mean something else by it.
+    counters = getattr(source.factory, "counters", None)
+    problem = getattr(source.factory, "problem", None)
+    counts = [
+        (key, count)
+        for key, count in (counters.items() if isinstance(counters, Mapping) else ())
+        if isinstance(key, str) and isinstance(count, int)
+    ]
+    # What is lost must be shown, however many other counters there are.
+    counts.sort(key=lambda item: item[0] != "dropped_records")
+    return {
+        "name": name,
+        "protocol": source.protocol,
+        "problem": problem if isinstance(problem, str) else None,
+        "counters": dict(counts[:MOST_COUNTERS]),
+        "links": [_with_times(link.status(), "last_heard") for link in source.links],
+    }
+
+
+def _with_times(status: Any, *times: str) -> dict[str, Any]:
+    items = asdict(status)
+    for key in times:
+        if items[key] is not None:
+            items[key] = time_text(items[key] * SECOND)
+    return items

@@ -1,0 +1,152 @@
+"""How ``datalogd status`` asks the daemon, whether or not the page is on.
+
+They meet on a UNIX socket that the data directory names. On Linux it is abstract,
+so it leaves nothing behind. The asker sends the journal's id, to show that it can
+read the journal, and gets one line of JSON.
+"""
+
+import json
+import os
+import socket
+import struct
+import sys
+from collections.abc import Callable
+from hmac import compare_digest
+from pathlib import Path
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet import unix
+from twisted.internet.defer import Deferred
+from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IAddress
+from twisted.internet.protocol import Factory, connectionDone
+from twisted.logger import Logger
+from twisted.protocols.basic import LineOnlyReceiver
+from twisted.python.failure import Failure
+
+from datalogd._util.deferreds import as_deferred
+from datalogd._util.logs import describe
+from datalogd._util.timer import Timer
+from datalogd.journal import Journal, JournalReader
+from datalogd.web.replies import to_json
+
+PATIENCE_SECONDS = 20
+MOST_ASKERS = 16
+LARGEST_ANSWER = 64 * 2**20
+
+_IS_LINUX = sys.platform == "linux"
+_log = Logger(namespace="datalogd.web")
+
+
+def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
+    """What the daemon that writes a journal says, or ``None`` if there is none.
+
+    This blocks. It raises ``OSError`` if a daemon is there but does not answer.
+    """
+    with socket.socket(socket.AF_UNIX) as link:
+        link.settimeout(PATIENCE_SECONDS)
+        try:
+            link.connect(_address(reader.path.parent))
+        except (ConnectionRefusedError, FileNotFoundError):
+            return None
+        if _IS_LINUX:
+            # Any user can take an abstract name.
+            peer = link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+            owners = (0, os.geteuid(), reader.path.stat().st_uid)
+            if struct.unpack("iII", peer)[1] not in owners:
+                raise OSError("its socket belongs to another user than the journal")
+        link.sendall(_journal_id(reader) + b"\n")
+        with link.makefile("rb") as file:
+            line = file.readline(LARGEST_ANSWER)
+    if not line.endswith(b"\n"):
+        raise OSError("it closed the connection")
+    answer: dict[str, Any] = json.loads(line)
+    return answer
+
+
+class LocalStatus(Service, Factory):
+    """The daemon's end."""
+
+    noisy = False
+
+    def __init__(self, journal: Journal, answer: Callable[[], object]) -> None:
+        self.journal = journal
+        self.answer = answer
+        self.askers: set[_Asker] = set()
+        self._port: _QuietPort | None = None
+
+    def logPrefix(self) -> str:
+        return "The socket for `datalogd status`"
+
+    def startService(self) -> None:
+        super().startService()
+        try:
+            address = _address(self.journal.directory)
+            if not _IS_LINUX:
+                Path(address).unlink(missing_ok=True)  # We hold the directory's lock.
+            port = _QuietPort(os.fsencode(address), self, reactor=self.journal.reactor)
+            port.startListening()
+            self._port = port
+        except (CannotListenError, OSError) as error:
+            _log.warn(
+                "`datalogd status` will not see this daemon: {error}",
+                error=describe(error),
+            )
+
+    def stopService(self) -> Deferred[None]:
+        super().stopService()
+        for asker in list(self.askers):
+            asker.transport.abortConnection()
+        port, self._port = self._port, None
+        return as_deferred(port and port.stopListening())
+
+    def buildProtocol(self, addr: IAddress | None) -> "_Asker | None":
+        return _Asker(self) if len(self.askers) < MOST_ASKERS else None
+
+
+class _QuietPort(unix.Port):
+    def _logConnectionLostMsg(self) -> None:  # noqa: N802
+        """Its name begins with NUL, which would make grep take the log for binary."""
+
+
+class _Asker(LineOnlyReceiver):
+    delimiter = b"\n"
+    MAX_LENGTH = 100
+    transport: Any
+
+    def __init__(self, service: LocalStatus) -> None:
+        self._service = service
+        self._has_asked = False
+        self._timer = Timer(service.journal.reactor)
+
+    def connectionMade(self) -> None:
+        self._service.askers.add(self)
+        self._timer.start(PATIENCE_SECONDS, self.transport.abortConnection)
+
+    def lineReceived(self, line: bytes) -> None:
+        if not self._has_asked:
+            self._has_asked = True
+            known = self._service.journal.read(_journal_id)
+            known.addCallback(self._answer, line)
+            known.addBoth(lambda _: self.transport.loseConnection())
+
+    def _answer(self, known: bytes, given: bytes) -> None:
+        if compare_digest(known, given):
+            self.transport.write(to_json(self._service.answer()))
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._service.askers.discard(self)
+        self._timer.cancel()
+
+
+def _address(directory: Path) -> str:
+    if not _IS_LINUX:
+        return str(directory / "status.sock")
+    found = directory.stat()
+    return f"\0datalogd-{found.st_dev}-{found.st_ino}"
+
+
+def _journal_id(reader: JournalReader) -> bytes:
+    [(id,)] = reader.db.execute("SELECT journal_id FROM meta").fetchall()
+    return str(id).encode()

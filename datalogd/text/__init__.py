@@ -1,1 +1,0 @@
-"""Records as text, for files, brokers and the command line alike."""

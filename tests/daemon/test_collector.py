@@ -1,0 +1,158 @@
+"""Reloading, on real ports and a real journal within this process."""
+
+import socket
+
+from twisted.internet import reactor
+from twisted.internet.defer import Deferred
+from twisted.trial.unittest import TestCase
+
+from datalogd._util.deferreds import sleep
+from datalogd.daemon.collector import Collector
+from datalogd.daemon.config import load_config
+from datalogd.journal.cursors import read_cursors
+from tests.support.processes import free_port, scratch
+from tests.system.operating import source
+
+
+def archive(name="out", more=""):
+    return f'[sinks.{name}]\ntype = "jsonl"\ndirectory = "{name}"\n{more}\n'
+
+
+class ReloadTests(TestCase):
+    def setUp(self):
+        self.path = scratch(self) / "datalogd.toml"
+        self.port = free_port()
+        self.loads = 0
+
+    def load(self):
+        self.loads += 1
+        return load_config(self.path)
+
+    def start(self, text):
+        self.path.write_text("web = false\n" + text)
+        self.collector = Collector(reactor, self.load())
+        self.collector.startService()
+        self.addCleanup(self.collector.stopService)
+        return self.collector
+
+    def reload(self, text):
+        self.path.write_text("web = false\n" + text)
+        return self.collector.reload(self.load)
+
+    def occupy(self):
+        taken = socket.create_server(("127.0.0.1", 0))
+        self.addCleanup(taken.close)
+        return taken.getsockname()[1]
+
+    def assert_free(self, port):
+        socket.create_server(("127.0.0.1", port)).close()
+
+    async def test_comments_and_order_are_no_change(self):
+        collector = self.start(source("a", self.port, "address = 1\nsilence = 9"))
+        before = dict(collector.sources)
+        await self.reload(
+            "# hello\n" + source("a", self.port, "silence = 9\naddress=1")
+        )
+        self.assertEqual((collector.sources, collector.reload_error), (before, None))
+
+    async def test_a_source_that_changes_keeps_its_counts(self):
+        collector = self.start(source("a", self.port))
+        collector.sources["a"].factory.counters["dropped_records"] = 7
+        await self.reload(source("a", self.port, "address = 1"))
+        self.assertEqual(collector.sources["a"].factory.counters["dropped_records"], 7)
+
+    async def test_a_port_passes_to_another_source_without_closing(self):
+        collector = self.start(source("a", self.port))
+        port = collector.sources["a"].links[0].port
+        await self.reload(source("b", self.port))
+        self.assertIs(collector.sources["b"].links[0].port, port)
+
+    async def test_a_port_can_be_spelt_another_way(self):
+        collector = self.start(source("a", self.port))
+        await self.reload(source("a", f"tcp:{self.port}:interface=127.0.0.1:backlog=9"))
+        self.assertIsNone(collector.reload_error)
+        self.assertEqual(collector.sources["a"].links[0].status().state, "listening")
+
+    async def test_a_busy_port_undoes_all_that_came_before_it(self):
+        collector, fresh = self.start(source("a", self.port) + archive()), free_port()
+        before = collector.config, dict(collector.sources), dict(collector.forwarders)
+        await self.reload(
+            source("a", f"tcp:{self.port}:interface=127.0.0.1:backlog=9")
+            + source("b", fresh)
+            + source("c", self.occupy())
+        )
+        self.assertIn("already in use", collector.reload_error)
+        self.assertEqual(
+            (collector.config, collector.sources, collector.forwarders), before
+        )
+        self.assertEqual(collector.sources["a"].links[0].status().state, "listening")
+        self.assert_free(fresh)
+        await self.reload(source("a", self.port))
+        self.assertIsNone(collector.reload_error)
+
+    async def test_a_sink_that_cannot_start_brings_the_old_ones_back(self):
+        collector = self.start(archive())
+        old = collector.forwarders["out"]
+        await self.reload(
+            source("a", self.port)
+            + archive("new")
+            + '[sinks.feed]\ntype = "ldep"\n'
+            + f'listen = "tcp:{self.occupy()}:interface=127.0.0.1"'
+        )
+        self.assertRegex(collector.reload_error, "sinks.feed: .*already in use")
+        self.assertEqual((collector.forwarders, old.running), ({"out": old}, True))
+        self.assert_free(self.port)
+        self.assertEqual(list(await collector.journal.transact(read_cursors)), ["out"])
+
+    async def test_a_rotated_secret_is_a_change(self):
+        secret = self.path.with_name("secret")
+        secret.write_text("old")
+        text = f"""
+            [sinks.out]
+            type = "influxdb"
+            url = "http://127.0.0.1:{self.port}"
+            org = "o"
+            bucket = "b"
+            token_file = "secret"
+        """
+        collector = self.start(text)
+        first = collector.forwarders["out"]
+        await self.reload(text)
+        self.assertIs(collector.forwarders["out"], first)
+        secret.write_text("new")
+        await self.reload(text)
+        self.assertEqual((first.running, collector.forwarders["out"].running), (0, 1))
+
+    async def test_keys_that_need_a_restart_say_so_until_they_are_put_back(self):
+        collector = self.start("")
+        data = collector.config.data
+        await self.reload('data = "other"\nlimits.streams = 5\n' + archive())
+        self.assertIn("data and limits needs a restart", collector.reload_error)
+        self.assertEqual(
+            (collector.config.data, [*collector.forwarders]), (data, ["out"])
+        )
+        await self.reload(archive())
+        self.assertIsNone(collector.reload_error)
+
+    async def test_requests_during_a_reload_are_met_by_one_more(self):
+        collector = self.start("")
+        requests = [self.reload(archive(f"sink{number}")) for number in range(5)]
+        for each in requests:
+            await each
+        self.assertEqual((self.loads, [*collector.forwarders]), (3, ["sink4"]))
+
+    async def test_a_stop_in_the_middle_leaves_nothing_open(self):
+        collector, fresh = self.start(source("a", self.port)), free_port()
+        old, draining = collector.sources["a"], Deferred()
+        old.factory.drain = lambda: draining
+        reloading = self.reload(source("b", self.port) + source("c", fresh) + archive())
+        while old.running:
+            await sleep(reactor, 0.01)
+        stopping = collector.stopService()
+        draining.callback(None)
+        await stopping
+        self.successResultOf(reloading)
+        self.assert_free(self.port)
+        self.assert_free(fresh)
+        await self.reload(source("d", fresh))
+        self.assertEqual(self.loads, 2)

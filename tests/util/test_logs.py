@@ -1,0 +1,36 @@
+from twisted.trial.unittest import SynchronousTestCase
+
+from datalogd._util.logs import ThinnedLog, describe
+from tests.support.fakes import capture_log, clock_at
+
+
+class LogTests(SynchronousTestCase):
+    def setUp(self):
+        self.lines = capture_log(self)
+        self.clock = clock_at()
+        self.log = ThinnedLog("datalogd.test", self.clock)
+
+    def test_repeats_are_thinned_and_counted(self):
+        for second in range(61):
+            self.log.warn("down for {seconds}", seconds=second)
+            self.clock.advance(1)
+        self.assertEqual(
+            self.lines, ["down for 0", "down for 60 (59 like this left out)"]
+        )
+
+    def test_a_recovery_is_logged_whenever_its_failure_was(self):
+        for error in "aab":
+            self.log.warn("down: {error}", key=error, error=error)
+            self.log.recovered("up")
+        self.assertEqual(
+            [line[:7] for line in self.lines], ["down: a", "up", "down: b", "up"]
+        )
+
+    def test_endless_keys_cannot_flood(self):
+        for station in range(10_000):
+            self.log.info("station {station}", key=station, station=station)
+        self.assertEqual(len(self.lines), 20)
+
+    def test_an_error_is_one_printable_line(self):
+        self.assertEqual(describe(OSError("a\r\nb\x1b[2J\0")), r"a b\x1b[2J\x00")
+        self.assertEqual(describe(TimeoutError()), "TimeoutError")
