@@ -8,10 +8,11 @@ from twisted.internet.interfaces import IProtocolFactory
 from twisted.plugin import IPlugin
 from zope.interface import Attribute, Interface
 
-from datalogd.records import Batch, Reject
+from datalogd.records import Batch, Correction, Reject
 
 __all__ = [
     "IBulkSink",
+    "ICorrectableSink",
     "IRecordSink",
     "IRejectSink",
     "ISinkFactory",
@@ -57,6 +58,31 @@ class IBulkSink(IRecordSink):
         """Store all the batches, under the rules of `IRecordSink.write`.
 
         Several may be of one stream. They come in the order stored.
+        """
+
+
+class ICorrectableSink(IRecordSink):
+    """A sink that takes the changes that ``datalogd correct`` makes.
+
+    Any other sink keeps the records as it first got them.
+    """
+
+    def correct(corrections: Sequence[Correction]) -> Awaitable[None] | None:
+        """Replace each record of `before` with the same record of `after`.
+
+        The rules of `IRecordSink.write` apply, so the same corrections may come
+        again. The destination may hold a record in its old form, in its new form
+        or not at all. It should end with the new form alone, once.
+
+        A sink may put the work off until `finish_corrections`, as long as what it
+        has noted would survive a crash.
+        """
+
+    def finish_corrections() -> Awaitable[None] | None:
+        """Do any work that `correct` put off.
+
+        This is called at the end of each run of ``datalogd correct``, and again
+        until it succeeds. No record is written between `correct` and this.
         """
 
 

@@ -6,7 +6,16 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import NamedTuple
 
-__all__ = ["Batch", "Field", "FieldType", "Record", "Reject", "Stream", "Value"]
+__all__ = [
+    "Batch",
+    "Correction",
+    "Field",
+    "FieldType",
+    "Record",
+    "Reject",
+    "Stream",
+    "Value",
+]
 
 Value = bool | int | float | str | datetime | None
 """One value of a record. ``None`` is a missing value, in a field of any type."""
@@ -79,6 +88,9 @@ class Record(NamedTuple):
     position: int | None = None
     """Its place in the order stored. The journal fills this in."""
 
+    revision: int = 0
+    """How many times ``datalogd correct`` has changed it."""
+
     @property
     def local_time(self) -> datetime:
         """The device's clock reading as it was sent, without a zone."""
@@ -133,6 +145,18 @@ class Batch:
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self.records)} for {self.stream.key!r}>"
+
+
+class Correction(NamedTuple):
+    """Some records before and after ``datalogd correct`` changed their labels.
+
+    The two batches hold the same records in the same order. A record keeps its
+    `id`, `number`, `received` and `position`. Its station, table, fields, values
+    and time may all differ, and its `revision` is one higher.
+    """
+
+    before: Batch
+    after: Batch
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -33,7 +33,7 @@ def json_value(value: Value) -> bool | int | float | str | None:
 
 def json_record(stream: Stream, record: Record) -> dict[str, Any]:
     """A record as a JSON object."""
-    return {
+    item = {
         "id": record.id,
         "protocol": stream.protocol,
         "source": stream.source,
@@ -47,6 +47,9 @@ def json_record(stream: Stream, record: Record) -> dict[str, Any]:
             for field, value in zip(stream.fields, record.values, strict=True)
         },
     }
+    if record.revision:
+        item["revision"] = record.revision
+    return item
 
 
 def json_line(item: object) -> str:
@@ -90,13 +93,22 @@ class JsonLines:
             return iter(())
         template = self._templates.get(batch.stream) or self._prepare(batch.stream)
         columns = by_attribute(batch.records)
-        return template.fill(
+        lines = template.fill(
             columns.values,
             _JSON.ids(columns.id),
             _JSON.numbers(columns.number),
             map(format_time, columns.time),
             _JSON.others(columns.received),
         )
+        if any(columns.revision):
+            return map(self._with_revision, lines, columns.revision)
+        return lines
+
+    def _with_revision(self, line: str, revision: int) -> str:
+        if not revision:
+            return line
+        end = "}" + self._ending
+        return f'{line.removesuffix(end)}, "revision": {revision}{end}'
 
     def _prepare(self, stream: Stream) -> Template:
         protocol, source, station, table, *names = [

@@ -125,4 +125,5 @@ def _attributes(stored: StoredChunk, values: Iterator[Values]) -> Iterable[objec
         times if clockless else repeat(from_micros(chunk.received or 0)),
         shape.identifier.ids(chunk, salt),
         count(position),
+        repeat(0),
     )

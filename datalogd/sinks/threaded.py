@@ -1,6 +1,6 @@
 """Running a sink that blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -11,8 +11,8 @@ from zope.interface import alsoProvides, implementer
 
 from datalogd._util.packing import with_ids
 from datalogd._util.threads import Worker
-from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
-from datalogd.records import Batch
+from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
+from datalogd.records import Batch, Correction
 
 
 class BlockingSink:
@@ -32,6 +32,13 @@ class BlockingSink:
         """Write several batches. Override this to make them safe in one step."""
         for batch in batches:
             self.write(batch)
+
+    def correct(self, corrections: Sequence[Correction]) -> None:
+        """Take corrections. Called only if the class declares `ICorrectableSink`."""
+        raise NotImplementedError("an ICorrectableSink defines correct")
+
+    def finish_corrections(self) -> None:
+        """Do any work that `correct` put off."""
 
     def close(self) -> None:
         """Disconnect. Called at the end, and after any error but a refusal.
@@ -55,15 +62,23 @@ class ThreadedSink(Service):
         # Otherwise batches go singly, so that an error says which were not stored.
         if type(sink).write_many is not BlockingSink.write_many:
             alsoProvides(self, IBulkSink)
+        if ICorrectableSink.providedBy(sink):
+            alsoProvides(self, ICorrectableSink)
 
     def write(self, batch: Batch) -> Deferred[None]:
         return self.write_many([batch])
 
     def write_many(self, batches: Sequence[Batch]) -> Deferred[None]:
         now = datetime.fromtimestamp(self._reactor.seconds(), UTC)
-        if self._worker.is_stuck:
-            return fail(TimeoutError("an earlier write has still not returned"))
-        return self._worker.call(self._write, batches, now)
+        return self._in_thread(
+            lambda: self._sink.write_many([with_ids(batch, now) for batch in batches])
+        )
+
+    def correct(self, corrections: Sequence[Correction]) -> Deferred[None]:
+        return self._in_thread(lambda: self._sink.correct(corrections))
+
+    def finish_corrections(self) -> Deferred[None]:
+        return self._in_thread(self._sink.finish_corrections)
 
     def stopService(self) -> Deferred[None]:
         super().stopService()
@@ -71,12 +86,17 @@ class ThreadedSink(Service):
         self._worker.stop()
         return closed
 
-    def _write(self, batches: Sequence[Batch], now: datetime) -> None:
+    def _in_thread(self, work: Callable[[], None]) -> Deferred[None]:
+        if self._worker.is_stuck:
+            return fail(TimeoutError("an earlier write has still not returned"))
+        return self._worker.call(self._while_open, work)
+
+    def _while_open(self, work: Callable[[], None]) -> None:
         try:
             if not self._is_open:
                 self._is_open = True
                 self._sink.open()
-            self._sink.write_many([with_ids(batch, now) for batch in batches])
+            work()
         except RecordsRefused:
             raise
         except Exception:
