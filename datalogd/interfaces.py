@@ -16,8 +16,11 @@ __all__ = [
     "IRecordSink",
     "IRejectSink",
     "ISinkFactory",
+    "IWarningSink",
     "IWireFormat",
     "RecordsRefused",
+    "RetryLater",
+    "UnknownAnswer",
 ]
 
 
@@ -28,6 +31,22 @@ class RecordsRefused(Exception):
     the records at fault, and keeps those as rejects. An outage, a full disk or
     a wrong password is not a refusal: raise anything else for those.
     """
+
+
+class UnknownAnswer(Exception):
+    """Raised by a sink when its destination said no, for a reason it does not know.
+
+    The forwarder lets the evidence decide. A record that keeps failing while others
+    go through becomes a reject. If all records fail, that is an outage.
+    """
+
+
+class RetryLater(Exception):
+    """Raised by a sink whose destination has asked for a pause of some seconds."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
 
 
 class NoRoomForStream(Exception):
@@ -84,6 +103,15 @@ class ICorrectableSink(IRecordSink):
         This is called at the end of each run of ``datalogd correct``, and again
         until it succeeds. No record is written between `correct` and this.
         """
+
+
+class IWarningSink(IRecordSink):
+    """A sink that can tell of trouble which does not stop it from delivering."""
+
+    warning: str | None = Attribute(
+        "What is wrong now and the way out, or ``None``. It is logged, and shown as "
+        "a problem."
+    )
 
 
 class IRejectSink(Interface):
