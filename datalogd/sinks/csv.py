@@ -9,9 +9,10 @@ from datalogd.formats.csv import CsvTable
 from datalogd.formats.toa5 import Toa5Table, record_number
 from datalogd.options import Options
 from datalogd.records import Record, Stream
+from datalogd.sinks import ThreadedSink
 from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
 from datalogd.sinks.files.names import fields_part
-from datalogd.sinks.files.sink import FileSink, build_file_sink
+from datalogd.sinks.files.sink import build_file_sink
 
 _CELL = rb'(?:(?:"[^"]*+")++|[^",\r\n]*+)'
 
@@ -51,7 +52,7 @@ class Toa5(Dialect):
         return [record_number(record) or 0 for record in records]
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> FileSink:
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     dialect = table.choice("dialect", ("csv", "toa5"), "csv")

@@ -7,8 +7,9 @@ from typing import Any
 from datalogd.formats.jsonl import JsonLines
 from datalogd.options import Options
 from datalogd.records import Stream
+from datalogd.sinks import ThreadedSink
 from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
-from datalogd.sinks.files.sink import FileSink, build_file_sink
+from datalogd.sinks.files.sink import build_file_sink
 
 
 class Jsonl(Dialect):
@@ -28,6 +29,6 @@ class Jsonl(Dialect):
         return Table("", JsonLines("\n").lines)
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> FileSink:
+def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     return build_file_sink(reactor, Options.of(options), Jsonl())

@@ -1,4 +1,4 @@
-"""Running a sink that blocks."""
+"""Running a sink that blocks in a thread of its own, away from the reactor."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,15 +11,29 @@ from zope.interface import alsoProvides, implementer
 
 from datalogd._util.packing import with_ids
 from datalogd._util.threads import Worker
-from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
+from datalogd.interfaces import (
+    IBulkSink,
+    ICorrectableSink,
+    IRecordSink,
+    IWarningSink,
+    RecordsRefused,
+)
 from datalogd.records import Batch, Correction
 
 
 class BlockingSink:
     """A sink that is free to block. Subclass it, and wrap it in `ThreadedSink`.
 
-    All its methods are called in one thread, one at a time.
+    All its methods are called in one thread, one at a time. If the class declares
+    `ICorrectableSink` or `IWarningSink`, its `ThreadedSink` provides that too.
     """
+
+    batch_size: int | None = None
+    """This sink's default for the key ``batch_size``."""
+    write_timeout: float | None = None
+    """This sink's default for the key ``timeout``, in seconds."""
+    warning: str | None = None
+    """See `IWarningSink`. The reactor thread reads this, so it must not block."""
 
     def open(self) -> None:
         """Connect. Called before the first write, and again after `close`."""
@@ -41,9 +55,9 @@ class BlockingSink:
         """Do any work that `correct` put off."""
 
     def close(self) -> None:
-        """Disconnect. Called at the end, and after any error but a refusal.
+        """Disconnect. Called when the sink stops, and after an error.
 
-        That includes an error in `open`.
+        An error in `open` counts too, but `RecordsRefused` does not.
         """
 
 
@@ -54,16 +68,29 @@ class ThreadedSink(Service):
     Every record that reaches the blocking sink has an id and a time received.
     """
 
+    batch_size: int | None = None
+    write_timeout: float | None = None
+
     def __init__(self, reactor: Any, sink: BlockingSink) -> None:
         self._reactor = reactor
         self._sink = sink
         self._worker = Worker(reactor, f"datalogd {type(sink).__name__}")
         self._is_open = False
-        # Otherwise batches go singly, so that an error says which were not stored.
+        if self.batch_size is None:
+            self.batch_size = sink.batch_size
+        if self.write_timeout is None:
+            self.write_timeout = sink.write_timeout
+        # A sink that defines only `write` gets one batch at a time, so that after an
+        # error the forwarder knows which batches were stored.
         if type(sink).write_many is not BlockingSink.write_many:
             alsoProvides(self, IBulkSink)
-        if ICorrectableSink.providedBy(sink):
-            alsoProvides(self, ICorrectableSink)
+        for interface in (ICorrectableSink, IWarningSink):
+            if interface.providedBy(sink):
+                alsoProvides(self, interface)
+
+    @property
+    def warning(self) -> str | None:
+        return self._sink.warning
 
     def write(self, batch: Batch) -> Deferred[None]:
         return self.write_many([batch])

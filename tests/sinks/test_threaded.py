@@ -3,8 +3,10 @@ import threading
 from twisted.internet import reactor
 from twisted.internet.defer import CancelledError
 from twisted.trial.unittest import SynchronousTestCase, TestCase
+from zope.interface import alsoProvides
+from zope.interface.verify import verifyObject
 
-from datalogd.interfaces import IBulkSink, RecordsRefused
+from datalogd.interfaces import IBulkSink, IWarningSink, RecordsRefused
 from datalogd.sinks import BlockingSink, ThreadedSink
 from datalogd.testing import SinkContract
 from tests.support.journals import ThreadClock, batch
@@ -63,6 +65,25 @@ class ThreadedSinkTests(SynchronousTestCase):
 
         self.assertFalse(IBulkSink.providedBy(self.sink))
         self.assertTrue(IBulkSink.providedBy(ThreadedSink(self.clock, Bulk())))
+
+    def test_it_has_the_blocking_sinks_defaults_unless_it_has_its_own(self):
+        class Small(ThreadedSink):
+            batch_size = 3
+
+        self.blocking.batch_size, self.blocking.write_timeout = 7, 300
+        plain = ThreadedSink(self.clock, self.blocking)
+        small = Small(self.clock, self.blocking)
+        self.assertEqual((plain.batch_size, plain.write_timeout), (7, 300))
+        self.assertEqual((small.batch_size, small.write_timeout), (3, 300))
+
+    def test_it_warns_only_if_the_blocking_sink_declares_that_it_does(self):
+        self.assertFalse(IWarningSink.providedBy(self.sink))
+        alsoProvides(self.blocking, IWarningSink)
+        sink = ThreadedSink(self.clock, self.blocking)
+        verifyObject(IWarningSink, sink)
+        self.assertIsNone(sink.warning)
+        self.blocking.warning = "the server drops old records"
+        self.assertEqual(sink.warning, "the server drops old records")
 
     def test_writes_do_not_pile_up_behind_one_that_hangs(self):
         entered, release = threading.Event(), threading.Event()

@@ -26,19 +26,12 @@ MOST_SYNCS = 16
 _CACHE_BYTES = 8 * 2**20
 
 
-class FileSink(ThreadedSink):
-    """A directory of text files."""
-
-    batch_size = 20_000
-    """Large, since a write costs a sync for each file, however few its rows."""
-
-
-def build_file_sink(reactor: Any, table: Options, dialect: Dialect) -> FileSink:
+def build_file_sink(reactor: Any, table: Options, dialect: Dialect) -> ThreadedSink:
     """Read the options that all these sinks have, and check the whole table."""
     directory = table.path("directory")
     split = table.choice("split", PERIODS, "day")
     table.check()
-    return FileSink(reactor, Files(reactor, directory, split, dialect))
+    return ThreadedSink(reactor, FileSink(reactor, directory, split, dialect))
 
 
 class _Load(NamedTuple):
@@ -48,8 +41,11 @@ class _Load(NamedTuple):
     rows: list[Row]
 
 
-class Files(BlockingSink):
+class FileSink(BlockingSink):
     """Writes each record once, to the file for its stream and time."""
+
+    batch_size = 20_000
+    """Large, since a write costs a sync for each file, however few its rows."""
 
     def __init__(self, clock: Any, directory: Path, split: str, dialect: Dialect):
         self._directory = directory.absolute()
