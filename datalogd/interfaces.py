@@ -4,7 +4,18 @@ from collections.abc import Awaitable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from twisted.internet.interfaces import IProtocolFactory
+from twisted.internet.interfaces import (
+    IProtocolFactory,
+    IReactorCore,
+    IReactorFDSet,
+    IReactorPluggableNameResolver,
+    IReactorProcess,
+    IReactorSocket,
+    IReactorTCP,
+    IReactorThreads,
+    IReactorTime,
+    IReactorUDP,
+)
 from twisted.plugin import IPlugin
 from zope.interface import Attribute, Interface
 
@@ -13,6 +24,7 @@ from datalogd.records import Batch, Correction, Reject
 __all__ = [
     "IBulkSink",
     "ICorrectableSink",
+    "IReactor",
     "IRecordSink",
     "IRejectSink",
     "ISinkFactory",
@@ -51,6 +63,24 @@ class RetryLater(Exception):
 
 class NoRoomForStream(Exception):
     """A stream is past a limit, which trying again will not change. Others are not."""
+
+
+class IReactor(
+    IReactorCore,
+    IReactorFDSet,
+    IReactorPluggableNameResolver,
+    IReactorProcess,
+    IReactorSocket,
+    IReactorTCP,
+    IReactorThreads,
+    IReactorTime,
+    IReactorUDP,
+):
+    """The type of a whole reactor, for annotations. Twisted names only its parts.
+
+    Nothing checks this interface at run time, so a test may pass a ``task.Clock``
+    or a ``MemoryReactor`` that has the methods which the test needs.
+    """
 
 
 class IRecordSink(Interface):
@@ -129,7 +159,7 @@ class ISinkFactory(IPlugin):
 
     name: str = Attribute("The sink's ``type`` in the configuration.")
 
-    def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+    def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
         """Make a sink from its table in the configuration.
 
         This also runs to check a configuration, and before the daemon drops
@@ -144,7 +174,7 @@ class IWireFormat(IPlugin):
     name: str = Attribute("A source's ``protocol`` in the configuration.")
 
     def build_factory(
-        reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+        reactor: IReactor, sink: IRecordSink, source: str, options: Mapping[str, Any]
     ) -> IProtocolFactory:
         """Make the factory for a source, from its name and its table.
 

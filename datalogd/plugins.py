@@ -13,7 +13,7 @@ from twisted.plugin import getPlugins
 from zope.interface import implementer
 
 from datalogd._util.logs import describe
-from datalogd.interfaces import IRecordSink, ISinkFactory, IWireFormat
+from datalogd.interfaces import IReactor, IRecordSink, ISinkFactory, IWireFormat
 from datalogd.options import ConfigError, suggestion
 
 _METHODS: dict[str, Any] = {"build_sink": ISinkFactory, "build_factory": IWireFormat}
@@ -47,7 +47,7 @@ class _Stub:
 class BuiltInSink(_Stub):
     """The plugin for a module that has a function ``build_sink``."""
 
-    def build_sink(self, reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+    def build_sink(self, reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
         sink: IRecordSink = self.load().build_sink(reactor, options)
         return sink
 
@@ -57,7 +57,11 @@ class BuiltInFormat(_Stub):
     """The plugin for a package that has a function ``build_factory``."""
 
     def build_factory(
-        self, reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+        self,
+        reactor: IReactor,
+        sink: IRecordSink,
+        source: str,
+        options: Mapping[str, Any],
     ) -> IProtocolFactory:
         factory: IProtocolFactory = self.load().build_factory(
             reactor, sink, source, options

@@ -14,6 +14,7 @@ from twisted.python import usage
 from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import as_deferred
+from datalogd._util.reactors import global_reactor
 from datalogd.daemon.clock import ClockWatch
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import Config, load_config
@@ -24,6 +25,7 @@ from datalogd.daemon.process import (
     install_resolver,
     raise_descriptor_limit,
 )
+from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
 from datalogd.links.listener import CannotListen
@@ -54,9 +56,7 @@ class Options(usage.Options):
 
 def makeService(options: Options) -> IService:
     """Check the configuration and build the daemon. Nothing is opened yet."""
-    from twisted.internet import reactor
-
-    return _Daemon(reactor, options)
+    return _Daemon(global_reactor(), options)
 
 
 class _Daemon(MultiService):
@@ -65,7 +65,7 @@ class _Daemon(MultiService):
     If it cannot start, it ends the process with one clear message.
     """
 
-    def __init__(self, reactor: Any, options: Options) -> None:
+    def __init__(self, reactor: IReactor, options: Options) -> None:
         super().__init__()
         self._reactor = reactor
         self._launcher = Launcher(options.parent or {})

@@ -8,6 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
+from datalogd.interfaces import IReactor
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,7 +22,7 @@ class Worker:
     calls that wait.
     """
 
-    def __init__(self, reactor: Any, name: str) -> None:
+    def __init__(self, reactor: IReactor, name: str) -> None:
         self._reactor = reactor
         self._name = name
         self._calls: SimpleQueue[Callable[[], None] | None] | None = None

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from twisted.logger import globalLogBeginner
 
 from datalogd._util.logs import printable
+from datalogd._util.reactors import global_reactor
 from datalogd.cli.arguments import add_location
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import DEFAULT_FILE, load_config
@@ -24,13 +25,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    from twisted.internet import reactor
-
     # A plugin that fails to import is reported in one line, if it is wanted.
     globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
     config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
     try:
-        collector = Collector(reactor, config)
+        collector = Collector(global_reactor(), config)
     except ConfigError as error:
         count = counted(len(error.problems), "mistake")
         lines = map(printable, error.problems)

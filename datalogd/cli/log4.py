@@ -25,7 +25,7 @@ from datalogd.cli.arguments import (
 )
 from datalogd.cli.running import run_reactor
 from datalogd.formats.jsonl import json_lines
-from datalogd.interfaces import IRecordSink, ISerialTransport
+from datalogd.interfaces import IReactor, IRecordSink, ISerialTransport
 from datalogd.labels.zones import parse_zone
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint
@@ -126,7 +126,7 @@ def _limit(high: bool, text: str) -> Limit:
     raise ValueError(f"give a number of A, V or W, as in {name}=1.5")
 
 
-def _endpoint(reactor: Any, device: str) -> Any:
+def _endpoint(reactor: IReactor, device: str) -> Any:
     """A serial port gets the meter's own default speed, unless it is given one."""
     description = device if _ENDPOINT.match(device) else f"serial:{device}"
     if description.startswith("serial:") and ":baudrate=" not in description:
@@ -137,7 +137,7 @@ def _endpoint(reactor: Any, device: str) -> Any:
         raise CommandError(f"{device}: {error}") from None
 
 
-async def _connect(reactor: Any, arguments: Namespace) -> Commands:
+async def _connect(reactor: IReactor, arguments: Namespace) -> Commands:
     """Open the link, and see that a meter is there."""
     endpoint = _endpoint(reactor, arguments.device)
     meter = Commands(reactor, arguments.timeout)
@@ -162,7 +162,7 @@ async def _connect(reactor: Any, arguments: Namespace) -> Commands:
     return meter
 
 
-async def _talk(job: Job, arguments: Namespace, reactor: Any) -> None:
+async def _talk(job: Job, arguments: Namespace, reactor: IReactor) -> None:
     meter = await _connect(reactor, arguments)
     try:
         rows = list(await job(meter, arguments))
@@ -310,7 +310,7 @@ class _Printer:
             yield f"{record.time:%Y-%m-%dT%H:%M:%S.%f}Z{values}"
 
 
-async def _watch(arguments: Namespace, reactor: Any) -> None:
+async def _watch(arguments: Namespace, reactor: IReactor) -> None:
     """Runs as the daemon does, so that it waits for a meter and outlasts a replug."""
     printer = _Printer(arguments.count, arguments.format)
     factory = Log4Factory(

@@ -21,7 +21,7 @@ from datalogd.cli.arguments import CommandError, add_verb, duration, whole_numbe
 from datalogd.cli.running import run_reactor
 from datalogd.daemon.config import load_config
 from datalogd.formats.jsonl import json_line, json_record
-from datalogd.interfaces import IRecordSink
+from datalogd.interfaces import IReactor, IRecordSink
 from datalogd.labels.zones import Zones
 from datalogd.links.endpoints import client_endpoint
 from datalogd.options import ConfigError, Options, suggestion
@@ -216,7 +216,7 @@ def _request(arguments: Namespace) -> int:
 async def _call(
     arguments: Namespace,
     action: Callable[[NET0Protocol, int], Awaitable[None]],
-    reactor: Any,
+    reactor: IReactor,
 ) -> None:
     configured = arguments.config or arguments.source or not arguments.connect
     name, source = source_from(arguments) if configured else ("net0", Options())
@@ -228,7 +228,7 @@ async def _call(
         raise CommandError("on a network, both --address and --to are needed")
     factory = NET0Factory(_NoSink(), options, source=name, zones=zones, reactor=reactor)
     factory.protocol = _Caller
-    link = await _connect(arguments, source, factory)
+    link = await _connect(reactor, arguments, source, factory)
     try:
         await action(link, nco)
     except (ExchangeFailed, ValueError) as error:
@@ -241,7 +241,7 @@ async def _call(
 
 
 async def _connect(
-    arguments: Namespace, source: Options, factory: NET0Factory
+    reactor: IReactor, arguments: Namespace, source: Options, factory: NET0Factory
 ) -> "_Caller":
     description, directory = arguments.connect, Path()
     if description is None:
@@ -251,7 +251,7 @@ async def _connect(
             raise CommandError("the source has no single link to open; give --connect")
         description, directory = links[0], source.directory
     try:
-        endpoint = client_endpoint(factory.reactor, description, directory)
+        endpoint = client_endpoint(reactor, description, directory)
         link: Any = await endpoint.connect(factory)
     except CancelledError:
         raise

@@ -3,14 +3,15 @@
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IProtocolFactory
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
 from twisted.python.failure import Failure
 
+from datalogd._util.reactors import global_reactor
 from datalogd.cli.arguments import CommandError, whole_number
+from datalogd.interfaces import IReactor
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint, server_endpoint
 from datalogd.links.link import Link
@@ -18,14 +19,12 @@ from datalogd.links.listener import CannotListen, Listener
 from datalogd.protocols.faults import Faults
 
 
-def run_reactor(work: Callable[[Any], Awaitable[int | None]]) -> int:
+def run_reactor(work: Callable[[IReactor], Awaitable[int | None]]) -> int:
     """Run ``work(reactor)`` to its end, and return its exit status.
 
     An interrupt cancels it, and lets its ``finally`` clauses finish.
     """
-    from twisted.internet import reactor as installed
-
-    reactor: Any = installed
+    reactor = global_reactor()
     outcome: list[int | Failure | None] = []
     stopping = False
 
@@ -83,7 +82,9 @@ def add_link(parser: ArgumentParser, *, connect: str = "", listen: str = "") -> 
     parser.set_defaults(default_link=(connect, listen))
 
 
-def open_link(reactor: Any, arguments: Namespace, factory: IProtocolFactory) -> Link:
+def open_link(
+    reactor: IReactor, arguments: Namespace, factory: IProtocolFactory
+) -> Link:
     """Start the link that the arguments of `add_link` ask for."""
     connect, listen = arguments.connect, arguments.listen
     if not (connect or listen):

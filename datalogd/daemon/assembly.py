@@ -17,6 +17,7 @@ from twisted.internet.interfaces import IProtocolFactory
 from datalogd._util.deferreds import wait_for
 from datalogd._util.logs import describe
 from datalogd.daemon.labels import Labeller, labels_from_config
+from datalogd.interfaces import IReactor
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
 from datalogd.links.access import Access, duration_or_off
@@ -51,7 +52,7 @@ class Source(MultiService):
     """One factory, and its links."""
 
     def __init__(
-        self, reactor: Any, name: str, protocol: str, factory: IProtocolFactory
+        self, reactor: IReactor, name: str, protocol: str, factory: IProtocolFactory
     ) -> None:
         super().__init__()
         self.name = name

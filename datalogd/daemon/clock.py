@@ -7,6 +7,8 @@ from typing import Any
 
 from twisted.logger import Logger
 
+from datalogd.interfaces import IReactor
+
 LEAST_STEP = 0.5
 """Seconds. A clock that is being slewed moves its monotonic twin with it."""
 
@@ -24,11 +26,11 @@ class ClockWatch:
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactor,
         stepped: Callable[[float], None],
         monotonic: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._reactor = reactor
+        self._reactor: Any = reactor
         self._stepped = stepped
         self._monotonic = monotonic
         self._wall: Callable[[], float] = reactor.seconds

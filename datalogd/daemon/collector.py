@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from twisted.application.service import IService, Service
 from twisted.internet.defer import Deferred, DeferredLock, gatherResults, succeed
@@ -15,6 +14,7 @@ from datalogd.daemon.assembly import Source as Source
 from datalogd.daemon.config import Config
 from datalogd.daemon.process import descriptor_limit
 from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_all
+from datalogd.interfaces import IReactor
 from datalogd.journal import Journal, JournalError, Limits
 from datalogd.journal.retention import Retention
 from datalogd.links.listener import CannotListen, Capacity
@@ -34,7 +34,7 @@ class Collector(Service):
     Making one checks the whole configuration, and opens nothing.
     """
 
-    def __init__(self, reactor: Any, config: Config) -> None:
+    def __init__(self, reactor: IReactor, config: Config) -> None:
         self.reactor = reactor
         self.config = config
         self.capacity = Capacity(descriptor_limit())

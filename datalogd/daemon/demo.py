@@ -10,6 +10,7 @@ from twisted.internet.interfaces import IProtocolFactory
 from twisted.logger import Logger, LogPublisher
 
 from datalogd.daemon.config import Config
+from datalogd.interfaces import IReactor
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint, server_endpoint
 from datalogd.links.listener import Listener
@@ -53,7 +54,7 @@ _BOILER = {
 class Demo(MultiService):
     """The devices. Start them before the collector, and stop them after it."""
 
-    def __init__(self, reactor: Any) -> None:
+    def __init__(self, reactor: IReactor) -> None:
         super().__init__()
         self._reactor = reactor
         self._ports = _free_ports("sixnet", "ldep", "net0", "log4")

@@ -17,6 +17,8 @@ from twisted.internet._resolver import GAIResolver
 from twisted.logger import Logger
 from twisted.python.threadpool import ThreadPool
 
+from datalogd.interfaces import IReactor
+
 EXIT_SECONDS = 9.0
 """From being told to stop until the process ends, whatever has hung."""
 
@@ -50,7 +52,7 @@ def calm_garbage_collector() -> None:
     gc.set_threshold(10_000, 5, 10)
 
 
-def install_resolver(reactor: Any) -> None:
+def install_resolver(reactor: IReactor) -> None:
     """Look names up in threads of their own, since a sink can fill the reactor's."""
     pool = ThreadPool(0, 10, "datalogd resolver")
     pool.start()
@@ -141,7 +143,7 @@ class Deadline:
         self._armed: SimpleQueue[None] = SimpleQueue()  # Safe in a signal handler.
         self._is_armed = False
 
-    def install(self, reactor: Any) -> None:
+    def install(self, reactor: IReactor) -> None:
         """Watch for the order to stop. Call this after twistd has forked."""
         Thread(target=self._enforce, name="datalogd deadline", daemon=True).start()
         reactor.addSystemEventTrigger("before", "shutdown", self._arm)

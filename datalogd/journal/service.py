@@ -16,10 +16,17 @@ from datalogd._util.deferreds import Signal
 from datalogd._util.disk import make_directory
 from datalogd._util.logs import ThinnedLog
 from datalogd._util.packing import pack
+from datalogd._util.reactors import global_reactor
 from datalogd._util.threads import Worker
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import from_micros
-from datalogd.interfaces import IHistory, IRecordSink, IRejectSink, RecordsRefused
+from datalogd.interfaces import (
+    IHistory,
+    IReactor,
+    IRecordSink,
+    IRejectSink,
+    RecordsRefused,
+)
 from datalogd.journal.database import (
     FILE_NAME,
     DirectoryLock,
@@ -59,11 +66,9 @@ class Journal(Service):
         directory: str | PathLike[str],
         *,
         limits: Limits | None = None,
-        reactor: Any = None,
+        reactor: IReactor | None = None,
     ) -> None:
-        if reactor is None:
-            from twisted.internet import reactor
-        self.reactor: Any = reactor
+        self.reactor = reactor = reactor or global_reactor()
         self.directory = Path(directory).absolute()
         self.limits = limits or Limits()
         self.error: str | None = None

@@ -1,7 +1,5 @@
 """A link that we open, and keep open."""
 
-from typing import Any
-
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import (
     IProtocolFactory,
@@ -12,6 +10,7 @@ from twisted.python.failure import Failure
 from datalogd._util.deferreds import sleep
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
+from datalogd.interfaces import IReactor
 from datalogd.links.link import Connection, Link, LinkStatus
 
 FIRST_RETRY_SECONDS = 0.25
@@ -27,7 +26,7 @@ class Connector(Link):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactor,
         description: str,
         endpoint: IStreamClientEndpoint,
         factory: IProtocolFactory,

@@ -13,6 +13,7 @@ from twisted.internet.endpoints import (
 from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 
 from datalogd._util.logs import describe
+from datalogd.interfaces import IReactor
 from datalogd.links.systemd import parse_systemd
 
 BACKLOG = 4096
@@ -28,7 +29,7 @@ _PATH_SETTINGS = {
 
 
 def server_endpoint(
-    reactor: Any, description: str, directory: Path = Path()
+    reactor: IReactor, description: str, directory: Path = Path()
 ) -> IStreamServerEndpoint:
     """Parse a string to listen on, or raise a ``ValueError`` that says why not.
 
@@ -47,7 +48,7 @@ def server_endpoint(
 
 
 def client_endpoint(
-    reactor: Any, description: str, directory: Path = Path()
+    reactor: IReactor, description: str, directory: Path = Path()
 ) -> IStreamClientEndpoint:
     """Parse a string to connect to, under the rules of `server_endpoint`."""
     kind, parts = _split(description, directory, ("unix", "serial", "pty"))
@@ -120,7 +121,7 @@ def _check_interface(interface: str) -> None:
             ) from None
 
 
-def _parse(parser: Any, reactor: Any, kind: str, parts: list[str]) -> Any:
+def _parse(parser: Any, reactor: IReactor, kind: str, parts: list[str]) -> Any:
     try:
         return parser(reactor, ":".join([kind, *parts]))
     except TypeError as error:

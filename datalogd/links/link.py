@@ -18,6 +18,7 @@ from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.logs import ThinnedLog, describe
+from datalogd.interfaces import IReactor
 
 CLOSE_SECONDS = 2.0
 """How long a connection gets to deliver its last replies when we stop."""
@@ -104,7 +105,9 @@ class Connection(Protocol):
 class Link(Service):
     """One endpoint, serving one factory."""
 
-    def __init__(self, reactor: Any, endpoint: str, factory: IProtocolFactory) -> None:
+    def __init__(
+        self, reactor: IReactor, endpoint: str, factory: IProtocolFactory
+    ) -> None:
         self.reactor = reactor
         self.endpoint = endpoint
         self.log = ThinnedLog("datalogd.links", reactor)

@@ -19,6 +19,7 @@ from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import Signal
 from datalogd._util.timer import Timer
+from datalogd.interfaces import IReactor
 from datalogd.links.access import Access
 from datalogd.links.link import Connection, Link, LinkStatus
 from datalogd.links.port import CannotListen as CannotListen
@@ -55,7 +56,7 @@ class Listener(Link):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactor,
         description: str,
         endpoint: IStreamServerEndpoint,
         factory: IProtocolFactory,

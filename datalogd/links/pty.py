@@ -19,7 +19,7 @@ from twisted.internet.interfaces import (
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.interfaces import ISerialTransport
+from datalogd.interfaces import IReactor, ISerialTransport
 from datalogd.links.serial import SerialAddress
 
 _TERMINAL = re.compile(r"/dev/(pts/|ttys)\d+")
@@ -33,7 +33,7 @@ class PtyEndpoint:
     Both go when the connection closes, as they do when an adapter is unplugged.
     """
 
-    reactor: Any
+    reactor: IReactor
     path: Path
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
@@ -50,7 +50,7 @@ class PtyEndpoint:
         return protocol
 
 
-def parse_pty(reactor: Any, *path: str) -> PtyEndpoint:
+def parse_pty(reactor: IReactor, *path: str) -> PtyEndpoint:
     """``pty:PATH``. The path may hold colons."""
     if not any(path):
         raise ValueError("give a path for the port, as in pty:/tmp/meter")
@@ -75,9 +75,9 @@ def _target(path: Path) -> str:
 class _PtyTransport(FileDescriptor):
     """The device's end. It keeps the port's end open, so that hosts can come and go."""
 
-    reactor: Any
+    reactor: IReactor
 
-    def __init__(self, reactor: Any, path: Path, protocol: IProtocol) -> None:
+    def __init__(self, reactor: IReactor, path: Path, protocol: IProtocol) -> None:
         super().__init__(reactor)
         self._path = path
         self._protocol = protocol

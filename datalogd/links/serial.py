@@ -20,7 +20,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd._util.timer import Timer
-from datalogd.interfaces import ISerialTransport
+from datalogd.interfaces import IReactor, ISerialTransport
 from datalogd.options import suggestion
 
 _PARITIES = {name.lower(): code for code, name in serial.PARITY_NAMES.items()}
@@ -60,7 +60,7 @@ class SerialAddress:
 class SerialEndpoint:
     """Opens a serial port."""
 
-    reactor: Any
+    reactor: IReactor
     path: str
     baudrate: int = 9600
     bytesize: int = 8
@@ -97,7 +97,7 @@ class SerialEndpoint:
         return protocol
 
 
-def parse_serial(reactor: Any, *path: str, **settings: str) -> SerialEndpoint:
+def parse_serial(reactor: IReactor, *path: str, **settings: str) -> SerialEndpoint:
     """``serial:PATH[:baudrate=9600]...``. The path may hold colons."""
     if not any(path):
         raise ValueError("give the port's path, as in serial:/dev/ttyUSB0")
@@ -124,9 +124,11 @@ def parse_serial(reactor: Any, *path: str, **settings: str) -> SerialEndpoint:
 class _SerialTransport(SerialPort):
     """Twisted's serial transport, with what it lacks beside a TCP one."""
 
-    reactor: Any
+    reactor: IReactor
 
-    def __init__(self, protocol: IProtocol, port: serial.Serial, reactor: Any) -> None:
+    def __init__(
+        self, protocol: IProtocol, port: serial.Serial, reactor: IReactor
+    ) -> None:
         self._port = port
         self._gathering = Timer(reactor)
         self._address = SerialAddress(port.name or "")

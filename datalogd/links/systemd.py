@@ -14,6 +14,7 @@ from twisted.internet.interfaces import (
 )
 from zope.interface import implementer
 
+from datalogd.interfaces import IReactor
 from datalogd.links.udp import AdoptedUDPEndpoint
 
 
@@ -26,14 +27,14 @@ class SystemdEndpoint:
     checked outside systemd.
     """
 
-    reactor: Any
+    reactor: IReactor
     selector: str
     """``index=N`` or ``name=NAME``."""
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
         return maybeDeferred(self._adopt, protocolFactory)
 
-    def _adopt(self, factory: IProtocolFactory) -> Deferred[IListeningPort]:
+    def _adopt(self, factory: Any) -> Deferred[IListeningPort]:
         descriptor = self._descriptor()
         os.set_inheritable(descriptor, False)
         with socket.socket(fileno=os.dup(descriptor)) as copy:
@@ -64,7 +65,7 @@ class SystemdEndpoint:
         return descriptor
 
 
-def parse_systemd(reactor: Any, parts: list[str]) -> SystemdEndpoint:
+def parse_systemd(reactor: IReactor, parts: list[str]) -> SystemdEndpoint:
     """``systemd:index=N`` or ``systemd:name=NAME``. A ``domain`` is not needed."""
     selectors = [part for part in parts if not part.startswith("domain=")]
     match [part.partition("=") for part in selectors]:

@@ -5,7 +5,8 @@ busy connections would make each such turn last for minutes.
 """
 
 from collections.abc import Callable
-from typing import Any
+
+from datalogd.interfaces import IReactor
 
 SLICE_SECONDS = 0.1
 """The work done for one host before the others get a turn."""
@@ -18,7 +19,7 @@ class Turns:
 
     __slots__ = ("_is_spent", "_reactor", "_served", "_spent")
 
-    def __init__(self, reactor: Any) -> None:
+    def __init__(self, reactor: IReactor) -> None:
         self._reactor = reactor
         self._spent = 0.0
         self._is_spent = False

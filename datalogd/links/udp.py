@@ -24,7 +24,7 @@ from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.interfaces import IDatagramTransport
+from datalogd.interfaces import IDatagramTransport, IReactor
 
 MOST_PEERS = 16_384
 """On one port. The peer that has been silent longest makes way for a new one."""
@@ -42,7 +42,7 @@ Peer = tuple[str, int]
 class UDPServerEndpoint:
     """Listens on a UDP port, and builds a protocol for each peer."""
 
-    reactor: Any
+    reactor: IReactor
     port: int
     interface: str = ""
 
@@ -57,9 +57,9 @@ class UDPServerEndpoint:
 class AdoptedUDPEndpoint:
     """Like `UDPServerEndpoint`, on a socket that is already bound."""
 
-    reactor: Any
+    reactor: IReactor
     descriptor: int
-    family: int
+    family: socket.AddressFamily
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
         return execute(
@@ -76,7 +76,7 @@ class AdoptedUDPEndpoint:
 class UDPClientEndpoint:
     """Exchanges datagrams with one peer."""
 
-    reactor: Any
+    reactor: IReactor
     host: str
     port: int
 
@@ -95,18 +95,20 @@ class UDPClientEndpoint:
         return protocol
 
 
-def parse_udp_server(reactor: Any, port: str, interface: str = "") -> UDPServerEndpoint:
+def parse_udp_server(
+    reactor: IReactor, port: str, interface: str = ""
+) -> UDPServerEndpoint:
     """``udp:PORT[:interface=ADDRESS]``."""
     return UDPServerEndpoint(reactor, int(port), interface)
 
 
-def parse_udp_client(reactor: Any, host: str, port: str) -> UDPClientEndpoint:
+def parse_udp_client(reactor: IReactor, host: str, port: str) -> UDPClientEndpoint:
     """``udp:HOST:PORT``."""
     return UDPClientEndpoint(reactor, host, int(port))
 
 
 def _bind(
-    reactor: Any, port: int, interface: str, protocol: DatagramProtocol
+    reactor: IReactor, port: int, interface: str, protocol: DatagramProtocol
 ) -> IListeningPort:
     bound: IListeningPort = reactor.listenUDP(
         port, protocol, interface, _LARGEST_DATAGRAM

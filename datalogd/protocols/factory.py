@@ -6,11 +6,13 @@ from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred, succeed
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import ClientFactory
 from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import attempt
 from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.reactors import global_reactor
 from datalogd._util.timestamps import from_micros, to_micros
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
 from datalogd.labels.zones import LocalTimes, Zones
@@ -48,11 +50,9 @@ class RecordFactory(ClientFactory):
         *,
         source: str | None = None,
         zones: Zones | None = None,
-        reactor: Any = None,
+        reactor: IReactorTime | None = None,
     ) -> None:
-        if reactor is None:
-            from twisted.internet import reactor
-        self.reactor: Any = reactor
+        self.reactor = reactor = reactor or global_reactor()
         self.sink = sink
         self.source = self.protocol_name if source is None else source
         self.zones = zones or Zones()
@@ -163,7 +163,10 @@ def factory_builder(
     """The ``build_factory`` of a built-in format's `IWireFormat` plugin."""
 
     def build_factory(
-        reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+        reactor: IReactorTime,
+        sink: IRecordSink,
+        source: str,
+        options: Mapping[str, Any],
     ) -> F:
         table = Options.of(options)
         settings, zones = read_options(table), Zones.from_config(table)

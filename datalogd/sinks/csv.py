@@ -7,6 +7,7 @@ from typing import Any
 
 from datalogd.formats.csv import CsvTable
 from datalogd.formats.toa5 import Toa5Table, record_number
+from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Record, Stream
 from datalogd.sinks import ThreadedSink
@@ -52,7 +53,7 @@ class Toa5(Dialect):
         return [record_number(record) or 0 for record in records]
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     dialect = table.choice("dialect", ("csv", "toa5"), "csv")

@@ -14,7 +14,7 @@ from zope.interface import implementer
 
 from datalogd._util.packing import with_ids
 from datalogd._util.threads import Worker
-from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
+from datalogd.interfaces import IBulkSink, IReactor, IRecordSink, RecordsRefused
 from datalogd.options import Options, Secret, as_string
 from datalogd.records import Batch
 from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
@@ -34,7 +34,7 @@ _FAULT_OF_A_RECORD = re.compile(
 )
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     address = table.parsed(
@@ -102,7 +102,7 @@ class InfluxDBSink(Service):
     """
 
     def __init__(
-        self, reactor: Any, worker: Worker, encoder: Encoder, poster: Poster
+        self, reactor: IReactor, worker: Worker, encoder: Encoder, poster: Poster
     ) -> None:
         self._reactor = reactor
         self._worker = worker

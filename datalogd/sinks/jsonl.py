@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from datalogd.formats.jsonl import JsonLines
+from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Stream
 from datalogd.sinks import ThreadedSink
@@ -29,6 +30,6 @@ class Jsonl(Dialect):
         return Table("", JsonLines("\n").lines)
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     return build_file_sink(reactor, Options.of(options), Jsonl())

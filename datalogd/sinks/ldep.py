@@ -12,7 +12,7 @@ from twisted.internet.defer import Deferred, TimeoutError
 from zope.interface import implementer
 
 from datalogd._util.cache import BoundedCache
-from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.interfaces import IReactor, IRecordSink, RecordsRefused
 from datalogd.labels.zones import parse_zone
 from datalogd.links.access import Access
 from datalogd.links.endpoints import server_endpoint
@@ -45,7 +45,7 @@ class LDEPSinkOptions:
     prefix_source: bool = False
 
     @classmethod
-    def from_config(cls, reactor: Any, table: Options) -> "LDEPSinkOptions":
+    def from_config(cls, reactor: IReactor, table: Options) -> "LDEPSinkOptions":
         """Read a sink's table."""
 
         def endpoint(value: object) -> str:
@@ -73,7 +73,7 @@ class LDEPSink(Service):
     write_timeout = PATIENCE_SECONDS + 10
     """Later than our own limit, whose error says more."""
 
-    def __init__(self, reactor: Any, options: LDEPSinkOptions) -> None:
+    def __init__(self, reactor: IReactor, options: LDEPSinkOptions) -> None:
         self._reactor = reactor
         self._options = options
         self.server = Server(reactor)
@@ -154,7 +154,7 @@ def _number(record: Record) -> int:
     return crc32(ascii(record).encode())  # It has not come through a journal.
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> LDEPSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> LDEPSink:
     """The `ISinkFactory` plugin's way in."""
     table = Options.of(options)
     settings = LDEPSinkOptions.from_config(reactor, table)

@@ -11,7 +11,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersi
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.interfaces import IReactor, IRecordSink, RecordsRefused
 from datalogd.options import Options, as_string
 from datalogd.sinks.remote.broker import BrokerSink, Message, check_size, escape_level
 from datalogd.sinks.remote.settings import Address, ClientTLS, Login, Scheme, as_address
@@ -44,7 +44,7 @@ class Settings:
     max_packet_size: int
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     address = table.parsed("url", lambda value: as_address(value, _SCHEMES))

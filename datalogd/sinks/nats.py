@@ -9,7 +9,7 @@ from typing import Any
 from nats.errors import Error as NATSError
 
 from datalogd._util.logs import ThinnedLog, describe
-from datalogd.interfaces import IRecordSink
+from datalogd.interfaces import IReactor, IRecordSink
 from datalogd.options import Options, as_list, as_string
 from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
 from datalogd.sinks.remote.jetstream import Connection, Settings
@@ -21,7 +21,7 @@ _SCHEMES = {"nats": Scheme(4222, secure=False), "tls": Scheme(4222, secure=True)
 _DEFAULT_SUBJECT = "datalogd.{source}.{station}.{table}"
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> IRecordSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     servers = table.parsed("url", _as_servers, stand_in=())

@@ -14,6 +14,7 @@ from zlib import crc32
 import psycopg
 from psycopg import errors
 
+from datalogd.interfaces import IReactor
 from datalogd.options import Options, as_string
 from datalogd.records import FieldType
 from datalogd.sinks.sql.conninfo import Conninfo
@@ -31,7 +32,7 @@ _LOCK_SPACE = int.from_bytes(b"dlgd")
 _MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> SqlSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> SqlSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     conninfo = Conninfo.from_config(table)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from datalogd._util.disk import make_directory, sync_directory
+from datalogd.interfaces import IReactor
 from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType
@@ -30,7 +31,7 @@ _SETTINGS = (
 )
 
 
-def build_sink(reactor: Any, options: Mapping[str, Any]) -> SqlSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> SqlSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     path = table.path("path").absolute()

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, fail
@@ -14,6 +13,7 @@ from datalogd._util.threads import Worker
 from datalogd.interfaces import (
     IBulkSink,
     ICorrectableSink,
+    IReactor,
     IRecordSink,
     IWarningSink,
     RecordsRefused,
@@ -71,7 +71,7 @@ class ThreadedSink(Service):
     batch_size: int | None = None
     write_timeout: float | None = None
 
-    def __init__(self, reactor: Any, sink: BlockingSink) -> None:
+    def __init__(self, reactor: IReactor, sink: BlockingSink) -> None:
         self._reactor = reactor
         self._sink = sink
         self._worker = Worker(reactor, f"datalogd {type(sink).__name__}")

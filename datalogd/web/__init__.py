@@ -1,6 +1,8 @@
 """The status page, the JSON API, the metrics and the health check."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from datalogd.interfaces import IReactor
 
 if TYPE_CHECKING:
     from twisted.application.service import IService
@@ -10,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def build_web(
-    reactor: Any, collector: "Collector", options: "Options"
+    reactor: IReactor, collector: "Collector", options: "Options"
 ) -> "IService | None":
     """The service for the key ``web``. Mistakes are noted on `options`.
 

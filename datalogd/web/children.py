@@ -18,6 +18,7 @@ from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.timer import Timer
+from datalogd.interfaces import IReactor
 from datalogd.web.replies import Refusal, busy, to_json
 
 MOST_PLOTS = 8
@@ -68,7 +69,7 @@ class _Child(ProcessProtocol):
 class Children:
     """Starts the processes, bounds them, and ends them."""
 
-    def __init__(self, reactor: Any, directory: Path) -> None:
+    def __init__(self, reactor: IReactor, directory: Path) -> None:
         self._reactor = reactor
         self._directory = directory
         self._running: set[_Child] = set()
@@ -168,7 +169,11 @@ class _Download:
     """Passes a process's output to a client, and stops reading when that is slow."""
 
     def __init__(
-        self, reactor: Any, child: _Child, request: Request, headers: dict[str, str]
+        self,
+        reactor: IReactor,
+        child: _Child,
+        request: Request,
+        headers: dict[str, str],
     ) -> None:
         self._child = child
         self._request = request

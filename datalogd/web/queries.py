@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from sqlite3 import ProgrammingError
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from twisted.internet.defer import TimeoutError
 
 from datalogd._util.deferreds import wait_for
 from datalogd._util.threads import Worker
 from datalogd._util.timer import Timer
+from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.summaries import StaleRule, Summaries
@@ -34,7 +35,7 @@ class Queries:
     """Reads a journal for the page. Nothing is opened until the first question."""
 
     def __init__(
-        self, reactor: Any, directory: Path, rules: Sequence[StaleRule]
+        self, reactor: IReactor, directory: Path, rules: Sequence[StaleRule]
     ) -> None:
         self._reactor = reactor
         self._directory = directory

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
-from typing import Any
 
 from twisted.web.server import Request
 
@@ -16,6 +15,7 @@ from datalogd._util.timestamps import (
     to_micros,
 )
 from datalogd.cli.arguments import duration, moment, whole_number
+from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.summaries import PROBLEMS, Summaries, time_text
 from datalogd.journal.totals import newest_rejects
@@ -45,7 +45,11 @@ class Routes:
     """The handlers. Each finishes its request, or raises `Refusal`."""
 
     def __init__(
-        self, reactor: Any, collector: Collector, queries: Queries, children: Children
+        self,
+        reactor: IReactor,
+        collector: Collector,
+        queries: Queries,
+        children: Children,
     ) -> None:
         self._reactor = reactor
         self._collector = collector

@@ -7,6 +7,7 @@ from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
+from datalogd.interfaces import IReactor
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
@@ -25,7 +26,9 @@ _log = Logger(namespace="datalogd.web")
 class Web(MultiService):
     """The page's listener, if it is on, and the socket for ``datalogd status``."""
 
-    def __init__(self, reactor: Any, collector: Collector, options: Options) -> None:
+    def __init__(
+        self, reactor: IReactor, collector: Collector, options: Options
+    ) -> None:
         super().__init__()
         self._collector = collector
         self._settings = settings = Settings.from_config(options)

@@ -9,6 +9,7 @@ from twisted.logger import Logger
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Request, Site
 
+from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError
 from datalogd.web.guard import Guard
 from datalogd.web.replies import Refusal, refuse
@@ -36,7 +37,10 @@ class PageSite(Site):
     noisy = False
 
     def __init__(
-        self, reactor: Any, guard: Guard, answer: Callable[[Request], Awaitable[None]]
+        self,
+        reactor: IReactor,
+        guard: Guard,
+        answer: Callable[[Request], Awaitable[None]],
     ) -> None:
         root = _Root(guard, answer)
         super().__init__(root, _BodilessRequest, timeout=IDLE_SECONDS, reactor=reactor)

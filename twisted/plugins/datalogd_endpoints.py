@@ -1,64 +1,40 @@
 """The ``udp:``, ``serial:`` and ``pty:`` endpoint strings."""
 
+from pkgutil import resolve_name
 from typing import Any
 
 from twisted.internet.interfaces import (
-    IStreamClientEndpoint,
+    IReactorCore,
     IStreamClientEndpointStringParserWithReactor,
-    IStreamServerEndpoint,
     IStreamServerEndpointStringParser,
 )
 from twisted.plugin import IPlugin
 from zope.interface import implementer
 
 
-@implementer(
-    IPlugin,
-    IStreamServerEndpointStringParser,
-    IStreamClientEndpointStringParserWithReactor,
-)
-class _UDPParser:
-    prefix = "udp"
+@implementer(IPlugin)
+class _Parser:
+    """Stands for a function in ``datalogd.links``, which is imported on first use."""
 
-    def parseStreamServer(
-        self, reactor: Any, *args: Any, **kwargs: Any
-    ) -> IStreamServerEndpoint:
-        from datalogd.links.udp import parse_udp_server
+    def __init__(self, prefix: str, function: str) -> None:
+        self.prefix = prefix
+        self._function = f"datalogd.links.{prefix}:{function}"
 
-        return parse_udp_server(reactor, *args, **kwargs)
-
-    def parseStreamClient(
-        self, reactor: Any, *args: Any, **kwargs: Any
-    ) -> IStreamClientEndpoint:
-        from datalogd.links.udp import parse_udp_client
-
-        return parse_udp_client(reactor, *args, **kwargs)
+    def _parse(self, reactor: IReactorCore, *args: Any, **kwargs: Any) -> Any:
+        return resolve_name(self._function)(reactor, *args, **kwargs)
 
 
-@implementer(IPlugin, IStreamClientEndpointStringParserWithReactor)
-class _SerialParser:
-    prefix = "serial"
-
-    def parseStreamClient(
-        self, reactor: Any, *args: Any, **kwargs: Any
-    ) -> IStreamClientEndpoint:
-        from datalogd.links.serial import parse_serial
-
-        return parse_serial(reactor, *args, **kwargs)
+@implementer(IStreamServerEndpointStringParser)
+class _ServerParser(_Parser):
+    parseStreamServer = _Parser._parse
 
 
-@implementer(IPlugin, IStreamClientEndpointStringParserWithReactor)
-class _PtyParser:
-    prefix = "pty"
-
-    def parseStreamClient(
-        self, reactor: Any, *args: Any, **kwargs: Any
-    ) -> IStreamClientEndpoint:
-        from datalogd.links.pty import parse_pty
-
-        return parse_pty(reactor, *args, **kwargs)
+@implementer(IStreamClientEndpointStringParserWithReactor)
+class _ClientParser(_Parser):
+    parseStreamClient = _Parser._parse
 
 
-udp = _UDPParser()
-serial = _SerialParser()
-pty = _PtyParser()
+udp_server = _ServerParser("udp", "parse_udp_server")
+udp = _ClientParser("udp", "parse_udp_client")
+serial = _ClientParser("serial", "parse_serial")
+pty = _ClientParser("pty", "parse_pty")

@@ -23,6 +23,7 @@ from datalogd.cli.running import (
     report_counts,
     run_reactor,
 )
+from datalogd.interfaces import IReactor
 from datalogd.protocols.ldep.cells import DATE_ORDERS, DECIMAL_MARKS
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.device import FAULTS, LoggerNet, LoggerNetOptions
@@ -152,7 +153,7 @@ async def _run(
     arguments: Namespace,
     options: LoggerNetOptions,
     records: Iterator[Outgoing] | None,
-    reactor: Any,
+    reactor: IReactor,
 ) -> None:
     server = LoggerNet(reactor, options, faults_from(arguments), records)
     link = open_link(reactor, arguments, server)

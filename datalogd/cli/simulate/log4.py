@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import partial
-from typing import Any
 
 from datalogd.cli.arguments import whole_number
 from datalogd.cli.running import (
@@ -13,6 +12,7 @@ from datalogd.cli.running import (
     report_counts,
     run_reactor,
 )
+from datalogd.interfaces import IReactor
 from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
 
 EXAMPLE = """
@@ -59,7 +59,7 @@ def rate(text: str) -> float:
     return float(text)
 
 
-async def _run(arguments: Namespace, reactor: Any) -> None:
+async def _run(arguments: Namespace, reactor: IReactor) -> None:
     options = MeterOptions(
         model=arguments.model,
         firmware=arguments.firmware,

@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
-from typing import Any
 
 from datalogd.cli.arguments import CommandError, duration, whole_number
 from datalogd.cli.net0 import add_message, message_from, shown, source_from
@@ -15,6 +14,7 @@ from datalogd.cli.running import (
     report_counts,
     run_reactor,
 )
+from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.protocols.net0 import Layout, wire
 from datalogd.protocols.net0.device import BOILER, FAULTS, Station, StationOptions
@@ -52,7 +52,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
 
 
-async def _run(arguments: Namespace, reactor: Any) -> None:
+async def _run(arguments: Namespace, reactor: IReactor) -> None:
     options, faults = _options(arguments), faults_from(arguments)
     station = Station(reactor, options, faults, on_accepted=partial(_print, options))
     link = open_link(reactor, arguments, station)

@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from functools import partial
-from typing import Any
 
 from twisted.internet.defer import gatherResults
 
@@ -17,6 +16,7 @@ from datalogd.cli.running import (
     report_counts,
     run_reactor,
 )
+from datalogd.interfaces import IReactor
 from datalogd.protocols.sixnet import wire
 from datalogd.protocols.sixnet.datalog import NUMBERS, Layout
 from datalogd.protocols.sixnet.device import FAULTS, Station, StationOptions
@@ -64,7 +64,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
 
 
-async def _run(arguments: Namespace, reactor: Any) -> None:
+async def _run(arguments: Namespace, reactor: IReactor) -> None:
     numbers = range(arguments.station, arguments.station + arguments.stations)
     if numbers[-1] > wire.HIGHEST_STATION:
         raise CommandError(f"station numbers end at {wire.HIGHEST_STATION}")

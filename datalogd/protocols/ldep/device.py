@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count, islice
-from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
+from twisted.internet.interfaces import IReactorTime
 
 from datalogd._util.deferreds import sleep
 from datalogd._util.timestamps import DAY, MICROSECOND, NAIVE_EPOCH, SECOND, to_micros
@@ -65,7 +65,7 @@ class LoggerNet(Server):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactorTime,
         options: LoggerNetOptions | None = None,
         faults: Faults | None = None,
         records: Iterable[Outgoing] | None = None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from datalogd._util.cache import BoundedCache
@@ -188,7 +189,7 @@ class LDEPFactory(RecordFactory):
         *,
         source: str | None = None,
         zones: Zones | None = None,
-        reactor: Any = None,
+        reactor: IReactorTime | None = None,
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or LDEPOptions()

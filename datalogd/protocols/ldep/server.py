@@ -1,10 +1,9 @@
 """The server's side, as the specification's state diagram has it."""
 
 from collections import Counter
-from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredLock
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
@@ -26,7 +25,7 @@ class Server(ClientFactory):
 
     noisy = False
 
-    def __init__(self, reactor: Any, reissue: float = REISSUE_SECONDS) -> None:
+    def __init__(self, reactor: IReactorTime, reissue: float = REISSUE_SECONDS) -> None:
         self.reactor = reactor
         self.client: ServerProtocol | None = None
         self.counters: Counter[str] = Counter()

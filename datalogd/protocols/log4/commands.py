@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredLock, fail
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -43,7 +44,7 @@ class Commands(LinkProtocol):
     echo of that with no error before it means success.
     """
 
-    def __init__(self, reactor: Any, timeout: float) -> None:
+    def __init__(self, reactor: IReactorTime, timeout: float) -> None:
         super().__init__()
         self.reactor = reactor
         self.timeout = timeout

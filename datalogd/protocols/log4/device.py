@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
@@ -72,7 +72,7 @@ class Meter(ClientFactory):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactorTime,
         options: MeterOptions | None = None,
         faults: Faults | None = None,
     ) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -163,7 +163,7 @@ class Log4Factory(RecordFactory):
         *,
         source: str | None = None,
         zones: Zones | None = None,
-        reactor: Any = None,
+        reactor: IReactorTime | None = None,
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or Log4Options()

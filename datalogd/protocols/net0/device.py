@@ -5,10 +5,9 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
@@ -89,7 +88,7 @@ class Station(ClientFactory):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactorTime,
         options: StationOptions | None = None,
         faults: Faults | None = None,
         on_acknowledged: Callable[[tuple[Value, ...]], None] = lambda values: None,

@@ -6,9 +6,10 @@ a single exchange is under way on the line.
 
 from collections import Counter, deque
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from twisted.internet.defer import Deferred, fail
+from twisted.internet.interfaces import IReactorTime
 
 from datalogd._util.timer import Timer
 from datalogd.protocols.net0.wire import Answer, Frame
@@ -52,7 +53,7 @@ class Exchanges:
     """The exchanges that we begin on one link."""
 
     def __init__(
-        self, line: Line, reactor: Any, timeout: float, counters: Counter[str]
+        self, line: Line, reactor: IReactorTime, timeout: float, counters: Counter[str]
     ) -> None:
         self._line = line
         self._reactor = reactor

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 from weakref import proxy
 
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -27,7 +27,11 @@ class Peer(LinkProtocol):
     """Reads frames, picks out its own, refuses damaged ones, and begins exchanges."""
 
     def __init__(
-        self, reactor: Any, address: int, timeout: float, counters: Counter[str]
+        self,
+        reactor: IReactorTime,
+        address: int,
+        timeout: float,
+        counters: Counter[str],
     ) -> None:
         super().__init__()
         # In a cycle, a closed link would wait for the garbage collector.

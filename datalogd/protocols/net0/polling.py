@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.python.failure import Failure
 
 from datalogd._util.logs import describe
@@ -28,7 +28,7 @@ class Poller:
     def __init__(
         self,
         health: "PollHealth",
-        reactor: Any,
+        reactor: IReactorTime,
         options: NET0Options,
         request: Callable[[int, int, int], Deferred[Any]],
     ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from weakref import proxy
 
 from twisted.internet.defer import Deferred, execute, maybeDeferred
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -256,7 +256,7 @@ class NET0Factory(RecordFactory):
         *,
         source: str | None = None,
         zones: Zones | None = None,
-        reactor: Any = None,
+        reactor: IReactorTime | None = None,
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or NET0Options()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
 from twisted.python.failure import Failure
 
@@ -88,7 +88,7 @@ class Station(ClientFactory):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactorTime,
         options: StationOptions,
         faults: Faults | None = None,
         on_acknowledged: Callable[[Report], None] = lambda report: None,
@@ -148,7 +148,7 @@ class Station(ClientFactory):
         if time_set:
             change = time_set - self.reactor.seconds() - self._clock_offset
             self._clock_offset += change
-            self._first_time += change
+            self._first_time = (self._first_time or 0) + change
             self.counters["clock_sets"] += 1
         if self.faults.strikes("skip"):
             self._done += 1

@@ -1,8 +1,8 @@
 """The server's side: store each report, and then acknowledge it."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -185,7 +185,7 @@ class SixnetFactory(RecordFactory):
         *,
         source: str | None = None,
         zones: Zones | None = None,
-        reactor: Any = None,
+        reactor: IReactorTime | None = None,
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or SixnetOptions()

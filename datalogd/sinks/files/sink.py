@@ -8,11 +8,12 @@ from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 from threading import Thread
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.disk import make_directory, sync_directory
 from datalogd._util.logs import ThinnedLog
+from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Batch, Record, Stream
 from datalogd.sinks.files.datafile import DataFile, Place, Row
@@ -26,7 +27,9 @@ MOST_SYNCS = 16
 _CACHE_BYTES = 8 * 2**20
 
 
-def build_file_sink(reactor: Any, table: Options, dialect: Dialect) -> ThreadedSink:
+def build_file_sink(
+    reactor: IReactor, table: Options, dialect: Dialect
+) -> ThreadedSink:
     """Read the options that all these sinks have, and check the whole table."""
     directory = table.path("directory")
     split = table.choice("split", PERIODS, "day")
@@ -47,7 +50,7 @@ class FileSink(BlockingSink):
     batch_size = 20_000
     """Large, since a write costs a sync for each file, however few its rows."""
 
-    def __init__(self, clock: Any, directory: Path, split: str, dialect: Dialect):
+    def __init__(self, clock: IReactor, directory: Path, split: str, dialect: Dialect):
         self._directory = directory.absolute()
         self._period = PERIODS[split]
         self._dialect = dialect

@@ -18,6 +18,7 @@ from twisted.web.iweb import IPolicyForHTTPS
 from zope.interface import implementer
 
 from datalogd._util.threads import Worker
+from datalogd.interfaces import IReactor
 from datalogd.options import Secret
 from datalogd.sinks.remote.settings import Address, ClientTLS
 
@@ -38,7 +39,7 @@ class Poster:
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: IReactor,
         worker: Worker,
         address: Address,
         target: str,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from datalogd._util.cache import BoundedCache
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import IReactor, RecordsRefused
 from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.sql import layout
 from datalogd.sinks.sql.columns import Family, Placement
@@ -33,7 +33,7 @@ class SqlSink(ThreadedSink):
     batch_size = 20_000
     """Even a small commit rewrites a page of an index for each station in it."""
 
-    def __init__(self, reactor: Any, connect: Callable[[], Database]) -> None:
+    def __init__(self, reactor: IReactor, connect: Callable[[], Database]) -> None:
         super().__init__(reactor, _BlockingSqlSink(connect))
 
 

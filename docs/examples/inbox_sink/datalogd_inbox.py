@@ -7,7 +7,7 @@ from typing import Any
 
 from zope.interface import implementer
 
-from datalogd.interfaces import ISinkFactory, RecordsRefused
+from datalogd.interfaces import IReactor, ISinkFactory, RecordsRefused
 from datalogd.options import Options
 from datalogd.records import Batch
 from datalogd.sinks import BlockingSink, ThreadedSink, json_lines
@@ -44,7 +44,7 @@ class InboxFactory:
 
     name = "inbox"
 
-    def build_sink(self, reactor: Any, options: Mapping[str, Any]) -> ThreadedSink:
+    def build_sink(self, reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
         table = Options.of(options)
         inbox = Inbox(table.path("directory"), table.size("largest", 2**20))
         table.check()

@@ -10,7 +10,7 @@ from typing import Any
 
 from zope.interface import implementer
 
-from datalogd.interfaces import IRecordSink, IWireFormat
+from datalogd.interfaces import IReactor, IRecordSink, IWireFormat
 from datalogd.options import Options
 from datalogd.protocols import LinkProtocol, RecordFactory
 from datalogd.records import Batch, Field, FieldType, Record
@@ -65,7 +65,11 @@ class ReadingsFormat:
     name = "readings"
 
     def build_factory(
-        self, reactor: Any, sink: IRecordSink, source: str, options: Mapping[str, Any]
+        self,
+        reactor: IReactor,
+        sink: IRecordSink,
+        source: str,
+        options: Mapping[str, Any],
     ) -> ReadingsFactory:
         Options.of(options).check()
         return ReadingsFactory(sink, source=source, reactor=reactor)
