@@ -1,15 +1,36 @@
-"""Directories: making changes to them survive a loss of power, and noticing them."""
+"""Syncing files and directories, and noticing changes to a directory."""
 
+import errno
 import os
+import sys
 import time
 from pathlib import Path
 
 
+def sync_file(descriptor: int) -> None:
+    """Make what was written to an open file or directory survive a loss of power.
+
+    On macOS, ``fsync`` only hands the data to the drive's cache, and it takes
+    ``F_FULLFSYNC`` to flush that. Network file systems may not have that call, so
+    they get ``fsync``. Any other error is raised, since the data may be lost.
+    """
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
+    os.fsync(descriptor)
+
+
 def sync_directory(directory: Path) -> None:
-    """Make the names in a directory safe: syncing a file does not."""
+    """Sync a directory's entries. Syncing a new file does not sync its name."""
     descriptor = os.open(directory, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_file(descriptor)
     finally:
         os.close(descriptor)
 
@@ -24,10 +45,10 @@ def make_directory(directory: Path) -> None:
 
 
 class DirectoryWatch:
-    """Tells when no name in a directory can have been removed or replaced.
+    """Tells whether a file in a directory may have been removed or replaced.
 
-    It spares a look at the files themselves, after which Linux has to record a
-    new time with the next write, and that slows each sync.
+    It looks at the directory and not at the files. After a ``stat`` of a file,
+    Linux records a new time with the next write to it, which slows the sync.
     """
 
     # Changes within one tick of a file system's clock share a time.
@@ -38,7 +59,7 @@ class DirectoryWatch:
         self._seen: tuple[int, int] | None = None
 
     def may_have_changed(self) -> bool:
-        """Since the last call."""
+        """Whether a name may have been removed or replaced since the last call."""
         seen, self._seen = self._seen, None
         try:
             status = os.stat(self._directory)

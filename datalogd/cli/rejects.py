@@ -7,6 +7,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from datalogd._util.disk import sync_file
 from datalogd.cli.arguments import CommandError
 from datalogd.cli.reading import (
     add_listing_format,
@@ -59,7 +60,7 @@ def _run(arguments: Namespace) -> None:
     if arguments.delete:
         sys.stdout.flush()
         if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
-            os.fsync(sys.stdout.fileno())  # That file is about to be the only copy.
+            sync_file(sys.stdout.fileno())  # That file is about to be the only copy.
         for start in range(0, len(printed), _DELETED_AT_ONCE):
             with editing(directory_from(arguments)) as db:
                 delete_rejects(db, printed[start : start + _DELETED_AT_ONCE])

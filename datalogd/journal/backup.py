@@ -1,13 +1,12 @@
 """Copying a journal, whether or not a daemon is writing it."""
 
-import os
 import shutil
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
-from datalogd._util.disk import make_directory, sync_directory
+from datalogd._util.disk import make_directory, sync_directory, sync_file
 from datalogd.journal.database import FILE_NAME, explain, explained, transaction
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
@@ -38,7 +37,7 @@ def back_up(
         count = _copy(reader, draft, progress)
         with explained(draft):
             with draft.open("rb") as file:
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             # Only now does it look like a journal, so a partial one never does.
             draft.rename(path)
             sync_directory(directory)

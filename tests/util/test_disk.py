@@ -1,8 +1,10 @@
+import errno
 import os
+from unittest.mock import patch
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd._util.disk import DirectoryWatch
+from datalogd._util.disk import DirectoryWatch, sync_file
 from tests.support.processes import scratch
 
 
@@ -29,3 +31,33 @@ class WatchTests(SynchronousTestCase):
         self.directory.mkdir()
         os.utime(self.directory, (1000, 1000))
         self.assertTrue(self.watch.may_have_changed())
+
+
+class MacSyncTests(SynchronousTestCase):
+    """The calls are stand-ins: these tests do not run on macOS itself."""
+
+    def sync(self, error=None):
+        calls = []
+
+        def full_sync(descriptor, command):
+            calls.append((command, descriptor))
+            if error:
+                raise OSError(error, os.strerror(error))
+
+        with (
+            patch("sys.platform", "darwin"),
+            patch("fcntl.F_FULLFSYNC", "F_FULLFSYNC", create=True),
+            patch("fcntl.fcntl", full_sync),
+            patch("os.fsync", lambda descriptor: calls.append(("fsync", descriptor))),
+        ):
+            sync_file(7)
+        return calls
+
+    def test_the_drives_cache_is_flushed(self):
+        self.assertEqual(self.sync(), [("F_FULLFSYNC", 7)])
+
+    def test_a_file_system_that_cannot_do_that_gets_fsync(self):
+        self.assertEqual(self.sync(errno.ENOTSUP), [("F_FULLFSYNC", 7), ("fsync", 7)])
+
+    def test_a_failure_of_the_drive_is_not_hidden(self):
+        self.assertRaises(OSError, self.sync, errno.EIO)
