@@ -17,22 +17,24 @@ from psycopg import errors
 from datalogd.interfaces import IReactor
 from datalogd.options import Options, as_string
 from datalogd.records import FieldType
+from datalogd.sinks import ThreadedSink
 from datalogd.sinks.sql.conninfo import Conninfo
-from datalogd.sinks.sql.database import Database, LayoutChanged, Row
+from datalogd.sinks.sql.database import Database, Row, TablesChanged
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink
 
 LOCK_SECONDS = 10.0
-"""Readers queue behind a new column that waits for its table, so we soon give up."""
+"""The longest wait for a lock. While ALTER TABLE waits, new readers wait too."""
 
-# A large load is tried without a look for duplicates, once many rows have had none.
+# After 10,000 rows without a duplicate, loads of 500 rows or more are first tried
+# without looking for duplicates. The primary key catches any that there are.
 _BACKLOG_ROWS = 500
 _TRUSTED_AFTER = 10_000
 _LOCK_SPACE = int.from_bytes(b"dlgd")
 _MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
 
 
-def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> SqlSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     conninfo = Conninfo.from_config(table)
@@ -40,7 +42,7 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> SqlSink:
     timeout = table.duration("timeout", 60.0)
     table.check()
     connect = partial(PostgresDatabase, conninfo, schema, timeout)
-    return SqlSink(reactor, connect)
+    return ThreadedSink(reactor, SqlSink(connect))
 
 
 def _as_schema(value: object) -> str:
@@ -67,7 +69,7 @@ class PostgresDatabase(Database):
         self._timeout = timeout
         self._new_in_a_row = 0
         parameters: dict[str, Any] = conninfo.parameters()
-        # Nothing is left in the session, so a pool may stand between us and the server.
+        # The session keeps no state, so that a pooler such as PgBouncer can be used.
         self._db = psycopg.connect(prepare_threshold=None, **parameters)
         # Having waited for a lock, we must see what its holder committed.
         self._db.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
@@ -97,7 +99,7 @@ class PostgresDatabase(Database):
                 self._db.execute(self._settings + "".join(locking))
                 yield
         except _MISSING as error:
-            raise LayoutChanged(str(error)) from error
+            raise TablesChanged(str(error)) from error
         except errors.InsufficientPrivilege as error:
             raise errors.InsufficientPrivilege(
                 f"{error.diag.message_primary}; GRANT this user USAGE and CREATE on "
@@ -111,7 +113,7 @@ class PostgresDatabase(Database):
                 f"the database's encoding is {encoding}, which cannot hold all text; "
                 "create one with ENCODING 'UTF8'"
             )
-        # IF NOT EXISTS would demand the right to create one even when it does.
+        # IF NOT EXISTS would demand the right to create a schema that exists.
         query = "SELECT 1 FROM pg_namespace WHERE nspname = ?"
         if not self.execute(query, self._schema):
             self.execute(f"CREATE SCHEMA {quoted(self._schema)}")
@@ -131,8 +133,9 @@ class PostgresDatabase(Database):
                 self._copy(table, columns, new.values())
                 return
             self._new_in_a_row = 0
-        # COPY has no ON CONFLICT. Our locks keep the answer to this query true.
-        # Shown how long the list is, the planner would read the whole table.
+        # COPY has no ON CONFLICT, so stored ids are looked up first, under our locks.
+        # The subquery hides how many ids there are. A planner that knew would read
+        # the whole table, and not use its index.
         ids = "ARRAY(SELECT json_array_elements_text(?))"
         query = f"SELECT id FROM {table} WHERE id = ANY({ids})"
         stored = self.execute(query, json.dumps(list(new)))
@@ -174,7 +177,7 @@ class PostgresDatabase(Database):
         self._db.close()
 
     def _copy(self, table: str, columns: Sequence[str], rows: Iterable[Row]) -> None:
-        # As text: in binary, a column that a user has retyped would be misread.
+        # In the binary format, a column that a user has retyped would be misread.
         statement = f"COPY {table} ({', '.join(map(quoted, columns))}) FROM STDIN"
         with self._db.cursor() as cursor, cursor.copy(statement) as copy:
             for row in rows:

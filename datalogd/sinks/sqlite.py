@@ -13,7 +13,8 @@ from datalogd.interfaces import IReactor
 from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType
-from datalogd.sinks.sql.database import Database, LayoutChanged, Row
+from datalogd.sinks import ThreadedSink
+from datalogd.sinks.sql.database import Database, Row, TablesChanged
 from datalogd.sinks.sql.names import free_name, quoted
 from datalogd.sinks.sql.sink import SqlSink
 
@@ -22,7 +23,7 @@ LOCK_SECONDS = 5.0
 _NOT_THE_JOURNAL = "that file belongs to a journal; give the sink a file of its own"
 _BITS = {None: None, False: 0, True: 1}
 _SETTINGS = (
-    "journal_mode = WAL",  # So that readers never hold us up.
+    "journal_mode = WAL",  # In this mode, readers never block the sink.
     "synchronous = FULL",
     "fullfsync = ON",
     f"journal_size_limit = {64 * 2**20}",
@@ -31,14 +32,14 @@ _SETTINGS = (
 )
 
 
-def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> SqlSink:
+def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     path = table.path("path").absolute()
     if path.name.startswith(FILE_NAME):
         table.complain("path", _NOT_THE_JOURNAL)
     table.check()
-    return SqlSink(reactor, partial(SqliteDatabase, path))
+    return ThreadedSink(reactor, SqlSink(partial(SqliteDatabase, path)))
 
 
 class SqliteDatabase(Database):
@@ -59,7 +60,7 @@ class SqliteDatabase(Database):
         if real.name.startswith(FILE_NAME):
             raise ConfigError(f"{path}: {_NOT_THE_JOURNAL}")
         make_directory(real.parent)
-        with self._naming_the_file():
+        with self._explaining_errors():
             self._db = sqlite3.connect(real, LOCK_SECONDS, isolation_level=None)
             try:
                 if self.execute("PRAGMA application_id") == [(APPLICATION_ID,)]:
@@ -77,15 +78,15 @@ class SqliteDatabase(Database):
     @contextmanager
     def transaction(self, locks: Iterable[str]) -> Iterator[None]:
         self._check_in_place()
-        # There is one lock, on the whole file.
-        with self._naming_the_file(), transaction(self._db, "IMMEDIATE"):
+        # SQLite locks the whole file, which covers all the named locks.
+        with self._explaining_errors(), transaction(self._db, "IMMEDIATE"):
             yield
         self._check_in_place()
 
     def prepare(self) -> None:
         # A process that was killed between writing and syncing leaves rows that are
-        # not yet safe. Offered again they change nothing, and so cause no sync. This
-        # changes nothing either, but it counts as a write and syncs the whole log.
+        # not yet on disk. When their records come again they are skipped, which syncs
+        # nothing. Setting the version to itself is a write, and syncs the whole log.
         [(version,)] = self.execute("PRAGMA user_version")
         self.execute(f"PRAGMA user_version = {version}")
 
@@ -131,6 +132,7 @@ class SqliteDatabase(Database):
                 self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _is_in_place(self) -> bool:
+        """Whether the file and its log are still the ones that were opened."""
         with suppress(FileNotFoundError):
             return all(
                 os.path.samestat(opened, path.stat())
@@ -140,10 +142,11 @@ class SqliteDatabase(Database):
 
     def _check_in_place(self) -> None:
         if not self._is_in_place():
-            raise LayoutChanged(f"{self._path} or its log has been moved or deleted")
+            raise TablesChanged(f"{self._path} or its log has been moved or deleted")
 
     @contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
+    def _explaining_errors(self) -> Iterator[None]:
+        """Add the path to SQLite's errors, and recognise `TablesChanged`."""
         try:
             yield
         except sqlite3.Error as error:
@@ -151,5 +154,5 @@ class SqliteDatabase(Database):
                 raise
             # A missing table or column has no code of its own.
             missing = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_ERROR
-            kind = LayoutChanged if missing else type(error)
+            kind = TablesChanged if missing else type(error)
             raise kind(f"cannot write to {self._path}: {error}") from error

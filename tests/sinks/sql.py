@@ -10,7 +10,7 @@ from twisted.internet.defer import gatherResults
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, Field, FieldType, Record, Stream
-from datalogd.sinks.sql.layout import NewerLayout
+from datalogd.sinks.sql.catalogue import DatabaseTooNew
 from datalogd.testing import SinkContract
 from tests.support.fakes import NOW
 from tests.support.processes import ROOT
@@ -334,7 +334,7 @@ class SqlSinkTests(SinkContract):
         await sink.write(batch([1]))
         self.query("UPDATE datalogd_layout SET version = 2")
         for each in (sink, self.started()):
-            await self.assertFailure(each.write(batch([2])), NewerLayout)
+            await self.assertFailure(each.write(batch([2])), DatabaseTooNew)
         self.assertEqual(self.numbers(), [1])
 
     async def test_a_users_constraint_refuses_a_page_and_leaves_nothing_of_it(self):

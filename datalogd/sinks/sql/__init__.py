@@ -1,1 +1,1 @@
-"""What the ``sqlite`` and ``postgres`` sinks share: one layout, and one way in."""
+"""The tables and the writing code that the ``sqlite`` and ``postgres`` sinks share."""

@@ -66,16 +66,16 @@ class Conninfo:
         return cls(parameters)
 
     def parameters(self) -> dict[str, str]:
-        """What to connect with."""
+        """The keyword arguments for ``psycopg.connect``."""
         if self._parameters["sslmode"] == "disable":
             return self._parameters
-        # The OpenSSL within psycopg's wheel may not know where this system keeps them.
+        # The OpenSSL within psycopg's wheel may not find the system's authorities.
         authorities = ssl.get_default_verify_paths().cafile or "system"
         return {"sslrootcert": authorities} | self._parameters
 
 
 def _parse(url: str) -> dict[str, str] | None:
-    """No reason is given for a failure, since libpq's would quote the password."""
+    """The parameters in a URL, or ``None``. libpq's error could quote a password."""
     try:
         given = {key: str(value) for key, value in conninfo_to_dict(url).items()}
     except (ProgrammingError, UnicodeError):

@@ -1,4 +1,4 @@
-"""What differs from one database to the next."""
+"""The operations that SQLite and PostgreSQL each implement in their own way."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,8 +11,8 @@ from datalogd.records import FieldType
 Row = tuple[Any, ...]
 
 
-class LayoutChanged(Exception):
-    """The tables are not as they were when we last looked."""
+class TablesChanged(Exception):
+    """A table, a column or the catalogue has changed since the sink read it."""
 
 
 class Database(ABC):
@@ -21,13 +21,14 @@ class Database(ABC):
     types: ClassVar[Mapping[FieldType, str]]
     """The type of column for each type of field."""
     id_type: ClassVar[str]
+    """The type of the column ``id``."""
 
     @abstractmethod
     def transaction(self, locks: Iterable[str]) -> AbstractContextManager[None]:
         """Commit durably at the end, or roll back on an error.
 
         No other collector holds any of the named locks meanwhile. Raises
-        `LayoutChanged` if a table or column turns out to be missing.
+        `TablesChanged` if a table or column turns out to be missing.
         """
 
     @abstractmethod
@@ -44,15 +45,15 @@ class Database(ABC):
 
     @abstractmethod
     def qualified(self, table: str) -> str:
-        """A table's name as it stands in a statement."""
+        """A table's name, quoted and with any schema, for use in a statement."""
 
     @abstractmethod
     def exists(self, name: str) -> bool:
-        """Whether anything has a name that a new table would need."""
+        """Whether a table, an index or anything else has taken this name."""
 
     @abstractmethod
     def columns(self, table: str) -> set[str]:
-        """The columns that a table really has: none if it is absent."""
+        """The names of a table's columns. The set is empty if it does not exist."""
 
     @abstractmethod
     def create_index(self, table: str, columns: Sequence[str]) -> None:
@@ -60,14 +61,14 @@ class Database(ABC):
 
     @abstractmethod
     def prepare(self) -> None:
-        """Make a place for the tables, in the transaction that checks the layout."""
+        """Get the database ready. This runs in the connection's first transaction."""
 
     @abstractmethod
     def close(self) -> None:
         """Disconnect."""
 
     def text(self, text: str) -> str:
-        """Text as it can be stored. UTF-8 has no form for a lone surrogate."""
+        """Make text storable, by spelling out lone surrogates, which UTF-8 lacks."""
         if text.isascii():
             return text
         return text.encode(errors="backslashreplace").decode()
@@ -82,5 +83,5 @@ class Database(ABC):
         return list(map(texts.get, utc))
 
     def booleans(self, values: Sequence[bool | None]) -> Sequence[object]:
-        """Booleans as the driver takes them best."""
+        """Convert booleans to the form that the driver sends fastest."""
         return values

@@ -1,13 +1,13 @@
 """Names for tables and columns that a person can type without quotes.
 
-No plain name holds two underscores in a row. Those mark the suffix that sets
-like names apart, so a suffix never takes the name that another field would have.
+A name that is already taken gets a suffix after two underscores: ``temp__2``. No
+other name has two in a row, so a suffix never takes the name of another field.
 """
 
 import re
 import unicodedata
 from collections.abc import Callable
-from itertools import count
+from itertools import chain, count
 
 LONGEST_NAME = 63
 """In bytes. PostgreSQL cuts longer names short, without an error."""
@@ -35,18 +35,18 @@ _RESERVED = frozenset(
 
 
 def quoted(name: str) -> str:
-    """A name as it stands in a statement."""
+    """Quote a name for use in a statement."""
     return '"' + name.replace('"', '""') + '"'
 
 
 def table_name(source: str, table: str) -> str:
-    """The name that a source's table would like to have."""
+    """The name for a source's table, unless it is taken."""
     name = column_name(f"{source}_{table}")
     return f"_{name}" if f"{name}_".startswith(_SYSTEM_PREFIXES) else name
 
 
 def column_name(field: str) -> str:
-    """The name that a field would like to have: ``T(1,2)`` gives ``t_1_2``."""
+    """The name for a field's column, unless it is taken: ``T(1,2)`` is ``t_1_2``."""
     name = _words(field) or "unnamed"
     return f"_{name}" if name[0].isdigit() else name
 
@@ -54,8 +54,8 @@ def column_name(field: str) -> str:
 def free_name(wanted: str, is_taken: Callable[[str], bool], hint: str = "") -> str:
     """The first to be free of ``wanted``, ``wanted__hint``, ``wanted__2`` and so on."""
     hint = _cut(_words(hint), _LONGEST_HINT)
-    for attempt in count():
-        suffix = ("", f"__{hint}" * bool(hint), f"__{attempt}")[min(attempt, 2)]
+    preferred = ["", f"__{hint}"] if hint else [""]
+    for suffix in chain(preferred, (f"__{number}" for number in count(2))):
         name = _cut(wanted, LONGEST_NAME - len(suffix.encode())) + suffix
         if name not in _RESERVED and not is_taken(name):
             break

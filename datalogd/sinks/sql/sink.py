@@ -1,44 +1,42 @@
-"""From batches of records to rows."""
+"""The sink that turns batches of records into rows, for either database."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from datalogd._util.cache import BoundedCache
-from datalogd.interfaces import IReactor, RecordsRefused
+from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, Field, FieldType
-from datalogd.sinks.sql import layout
-from datalogd.sinks.sql.columns import Family, Placement
-from datalogd.sinks.sql.database import Database, LayoutChanged, Row
-from datalogd.sinks.sql.layout import CATALOGUE_LOCK, RECORD_COLUMNS, digest
-from datalogd.sinks.threaded import BlockingSink, ThreadedSink
+from datalogd.sinks.sql import catalogue
+from datalogd.sinks.sql.catalogue import CATALOGUE_LOCK, digest
+from datalogd.sinks.sql.database import Database, Row, TablesChanged
+from datalogd.sinks.sql.tables import RECORD_COLUMNS, Placement, TableGroup
+from datalogd.sinks.threaded import BlockingSink
 
-MOST_FAMILIES = 100
-"""In one transaction. Each takes several of PostgreSQL's few thousand locks."""
-LONGEST_STATION = 500
-"""In characters. An entry of an index in PostgreSQL must fit 2,704 bytes."""
+MAX_TABLE_GROUPS = 100
+"""The most in one transaction. Each takes several of PostgreSQL's limited locks."""
+MAX_STATION_LENGTH = 500
+"""In characters. Stations are indexed, and PostgreSQL indexes up to 2,704 bytes."""
 
 _FIELDS_REMEMBERED = 100_000
 _STREAMS_REMEMBERED = 50_000
 _STREAM_COLUMNS = ("id", "field_list", "protocol", "source", "station", "table_name")
 
-_FamilyKey = tuple[str, str]
+_GroupKey = tuple[str, str]
+"""The source and table of a `TableGroup`."""
 _Fields = tuple[Field, ...]
-_Page = Mapping[_FamilyKey, Mapping[_Fields, Sequence[Batch]]]
+_Load = Mapping[_GroupKey, Mapping[_Fields, Sequence[Batch]]]
+"""The batches for one transaction, by table group and then by list of fields."""
 
 
-class SqlSink(ThreadedSink):
-    """Writes to whichever database `connect` opens."""
+class SqlSink(BlockingSink):
+    """Writes records to whichever database `connect` opens.
+
+    If a user has changed the tables, it connects again and reads them afresh.
+    """
 
     batch_size = 20_000
-    """Even a small commit rewrites a page of an index for each station in it."""
-
-    def __init__(self, reactor: IReactor, connect: Callable[[], Database]) -> None:
-        super().__init__(reactor, _BlockingSqlSink(connect))
-
-
-class _BlockingSqlSink(BlockingSink):
-    """Connects when it must, and starts afresh if a user has changed the tables."""
+    """Large, since even a small commit rewrites one index page for each station."""
 
     def __init__(self, connect: Callable[[], Database]) -> None:
         self._connect = connect
@@ -46,41 +44,42 @@ class _BlockingSqlSink(BlockingSink):
         self._writer: _Writer | None = None
 
     def write_many(self, batches: Sequence[Batch]) -> None:
-        for page in _pages(batches):
+        for load in _loads(batches):
             try:
-                self._write(page)
-            except LayoutChanged:
+                self._write(load)
+            except TablesChanged:
                 self.close()
-                self._write(page)
+                self._write(load)
 
     def close(self) -> None:
         db, self._db, self._writer = self._db, None, None
         if db is not None:
             db.close()
 
-    def _write(self, page: _Page) -> None:
+    def _write(self, load: _Load) -> None:
         self._db = self._db or self._connect()
         self._writer = self._writer or _Writer(self._db)
-        self._writer.write(page)
+        self._writer.write(load)
 
 
 class _Writer:
-    """Holds what has been learnt of the catalogue through one connection."""
+    """Writes through one connection, and caches what it has read of the catalogue."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._epoch = layout.establish(db)
-        self._placements: BoundedCache[tuple[_FamilyKey, _Fields], Placement]
+        self._epoch = catalogue.create_if_absent(db)
+        self._placements: BoundedCache[tuple[_GroupKey, _Fields], Placement]
         self._placements = BoundedCache(_FIELDS_REMEMBERED)
+        # The field lists and stations that are known to be in datalogd_streams.
         self._listed: BoundedCache[tuple[str, str], bool]
         self._listed = BoundedCache(_STREAMS_REMEMBERED)
 
-    def write(self, page: _Page) -> None:
+    def write(self, load: _Load) -> None:
         db = self._db
         work = [
-            (placement, fields, shapes[fields])
-            for key, shapes in page.items()
-            for fields, placement in self._place(key, list(shapes)).items()
+            (placement, fields, by_fields[fields])
+            for key, by_fields in load.items()
+            for fields, placement in self._place(key, list(by_fields)).items()
         ]
         unlisted = {
             key: batch
@@ -90,8 +89,8 @@ class _Writer:
         }
         streams = [self._stream_row(*key, batch) for key, batch in unlisted.items()]
         try:
-            with db.transaction(digest(*key) for key in page):
-                layout.check_epoch(db, self._epoch)
+            with db.transaction(digest(*key) for key in load):
+                catalogue.check_epoch(db, self._epoch)
                 for placement, fields, batches in work:
                     self._insert(placement, fields, batches)
                 db.insert("datalogd_streams", _STREAM_COLUMNS, streams)
@@ -102,8 +101,12 @@ class _Writer:
         for key in unlisted:
             self._listed.put(key, True)
 
-    def _place(self, key: _FamilyKey, lists: list[_Fields]) -> dict[_Fields, Placement]:
-        """New tables and columns are committed first, so their locks are brief."""
+    def _place(self, key: _GroupKey, lists: list[_Fields]) -> dict[_Fields, Placement]:
+        """Find the columns for some lists of fields.
+
+        New tables and columns get a transaction of their own, so that the locks
+        which keep readers out are held only briefly.
+        """
         placements = {
             fields: placement
             for fields in lists
@@ -111,9 +114,9 @@ class _Writer:
         }
         if new := [fields for fields in lists if fields not in placements]:
             with self._db.transaction([CATALOGUE_LOCK, digest(*key)]):
-                layout.check_epoch(self._db, self._epoch)
-                family = Family(self._db, *key)
-                placements |= {fields: family.place(fields) for fields in new}
+                catalogue.check_epoch(self._db, self._epoch)
+                group = TableGroup(self._db, *key)
+                placements |= {fields: group.place(fields) for fields in new}
             for fields in new:
                 self._placements.put((key, fields), placements[fields], 5 + len(fields))
         return placements
@@ -121,7 +124,7 @@ class _Writer:
     def _insert(
         self, placement: Placement, fields: _Fields, batches: Sequence[Batch]
     ) -> None:
-        # Column by column, so that no Python runs for a value that is fine as it is.
+        # Column by column, so that values which need no conversion cost no time.
         db = self._db
         records = [record for batch in batches for record in batch.records]
         stations: list[str] = []
@@ -139,8 +142,8 @@ class _Writer:
             self._storable(field.type, column)
             for field, column in zip(fields, transposed, strict=True)
         ]
-        for table, columns, places in placement.targets:
-            rows = zip(*common, *[values[place] for place in places], strict=True)
+        for table, columns, indexes in placement.targets:
+            rows = zip(*common, *[values[index] for index in indexes], strict=True)
             db.insert(table, [*RECORD_COLUMNS, *columns], list(rows))
 
     def _storable(self, type: FieldType, values: Sequence[Any]) -> Sequence[object]:
@@ -152,26 +155,30 @@ class _Writer:
 
     def _station(self, name: str) -> str:
         text = self._db.text(name)
-        if len(text) > LONGEST_STATION:
-            return f"{text[:LONGEST_STATION]}\N{HORIZONTAL ELLIPSIS}{digest(name)}"
+        if len(text) > MAX_STATION_LENGTH:
+            return f"{text[:MAX_STATION_LENGTH]}\N{HORIZONTAL ELLIPSIS}{digest(name)}"
         return text
 
     def _stream_row(self, field_list: str, station: str, batch: Batch) -> Row:
         stream, text = batch.stream, self._db.text
         return (
-            *(digest(field_list, station), field_list, text(stream.protocol)),
-            *(text(stream.source), self._station(station), text(stream.table)),
+            digest(field_list, station),
+            field_list,
+            text(stream.protocol),
+            text(stream.source),
+            self._station(station),
+            text(stream.table),
         )
 
 
-def _pages(batches: Sequence[Batch]) -> Iterator[_Page]:
-    """Gather the batches of all stations that share a table and a list of fields."""
-    families: dict[_FamilyKey, dict[_Fields, list[Batch]]]
-    families = defaultdict(lambda: defaultdict(list))
+def _loads(batches: Sequence[Batch]) -> Iterator[_Load]:
+    """Sort batches by table and list of fields, and divide them among transactions."""
+    groups: dict[_GroupKey, dict[_Fields, list[Batch]]]
+    groups = defaultdict(lambda: defaultdict(list))
     for batch in batches:
         if batch.records:
             stream = batch.stream
-            families[stream.source, stream.table][stream.fields].append(batch)
-    items = list(families.items())
-    for start in range(0, len(items), MOST_FAMILIES):
-        yield dict(items[start : start + MOST_FAMILIES])
+            groups[stream.source, stream.table][stream.fields].append(batch)
+    items = list(groups.items())
+    for start in range(0, len(items), MAX_TABLE_GROUPS):
+        yield dict(items[start : start + MAX_TABLE_GROUPS])

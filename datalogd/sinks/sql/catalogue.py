@@ -1,36 +1,38 @@
-"""The tables that every database gets. Users' queries depend on all of this."""
+"""The catalogue: the ``datalogd_`` tables, which say what each column holds.
 
-from collections.abc import Iterable, Mapping
+Users' queries depend on these tables, as ``docs/sinks/sql-layout.rst`` promises.
+"""
+
 from hashlib import blake2b
 from json import dumps
 from uuid import uuid4
 
-from datalogd.records import FieldType
-from datalogd.sinks.sql.database import Database, LayoutChanged
-from datalogd.sinks.sql.names import quoted
+from datalogd.sinks.sql.database import Database, TablesChanged
 
 VERSION = 1
 CATALOGUE_LOCK = "catalogue"
-RECORD_COLUMNS = ("id", "time", "station", "number", "received")
 
 _TABLES = {
-    # The epoch changes whenever the catalogue has to be made again.
+    # The epoch is random, and changes whenever part of the catalogue is made again.
     "datalogd_layout": "version integer NOT NULL, epoch text NOT NULL",
-    # `family` stands for a source and one of its tables.
+    # `family` is the key of a TableGroup: the digest of a source and a table.
     "datalogd_tables": """
         sql_table text PRIMARY KEY, family text NOT NULL, part integer NOT NULL,
         UNIQUE (family, part)
     """,
-    # `digest` stands for the name, type and unit, which text may not hold exactly.
+    # A field is looked up by the `digest` of its name, type and unit, since a text
+    # column cannot hold every name exactly.
     "datalogd_columns": """
         sql_table text, sql_column text, digest text NOT NULL,
         field text NOT NULL, type text NOT NULL, unit text NOT NULL,
         PRIMARY KEY (sql_table, sql_column)
     """,
+    # The columns that each list of fields uses.
     "datalogd_field_lists": """
         id text PRIMARY KEY, field_list text NOT NULL,
         sql_table text NOT NULL, sql_column text NOT NULL
     """,
+    # The lists of fields that each stream has had.
     "datalogd_streams": """
         id text PRIMARY KEY, field_list text NOT NULL, protocol text NOT NULL,
         source text NOT NULL, station text NOT NULL, table_name text NOT NULL
@@ -45,7 +47,7 @@ _VIEW = """
 """
 
 
-class NewerLayout(Exception):
+class DatabaseTooNew(Exception):
     """The database was laid out by a later release."""
 
 
@@ -54,7 +56,7 @@ def digest(*parts: object) -> str:
     return blake2b(dumps(parts).encode(), digest_size=16).hexdigest()
 
 
-def establish(db: Database) -> str:
+def create_if_absent(db: Database) -> str:
     """Make whatever the catalogue lacks, and return its epoch."""
     with db.transaction([CATALOGUE_LOCK]):
         db.prepare()
@@ -74,35 +76,9 @@ def establish(db: Database) -> str:
 
 
 def check_epoch(db: Database, epoch: str) -> None:
-    """See that names which we remember still mean what they meant."""
+    """Raise `TablesChanged` if the catalogue is no longer the one that we read."""
     if _read_epoch(db) != epoch:
-        raise LayoutChanged("the catalogue has been replaced")
-
-
-def create_table(db: Database, table: str, columns: Mapping[str, FieldType]) -> None:
-    """Make a table for records, with these columns for their fields."""
-    time, integer = db.types[FieldType.TIMESTAMP], db.types[FieldType.INTEGER]
-    definitions = [
-        f"id {db.id_type} NOT NULL PRIMARY KEY",
-        f"time {time} NOT NULL",
-        "station text NOT NULL",
-        f"number {integer}",
-        f"received {time}",
-        *_definitions(db, columns),
-    ]
-    db.execute(f"CREATE TABLE {db.qualified(table)} ({', '.join(definitions)})")
-    db.create_index(table, ["time"])
-    db.create_index(table, ["station", "time"])
-
-
-def add_columns(db: Database, table: str, columns: Mapping[str, FieldType]) -> None:
-    """Widen a table for records."""
-    for definition in _definitions(db, columns):
-        db.execute(f"ALTER TABLE {db.qualified(table)} ADD COLUMN {definition}")
-
-
-def _definitions(db: Database, columns: Mapping[str, FieldType]) -> Iterable[str]:
-    return (f"{quoted(name)} {db.types[type]}" for name, type in columns.items())
+        raise TablesChanged("the catalogue has been replaced")
 
 
 def _read_epoch(db: Database) -> str | None:
@@ -111,7 +87,7 @@ def _read_epoch(db: Database) -> str | None:
         return None
     version, epoch = rows[0]
     if version > VERSION:
-        raise NewerLayout(
+        raise DatabaseTooNew(
             f"the database has layout {version}, from a newer datalogd; this one "
             f"writes layout {VERSION}. It has been left as it is. Upgrade datalogd"
         )
