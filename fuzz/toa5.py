@@ -7,11 +7,11 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
 
+from datalogd.formats.toa5 import BadFile, Row, Toa5File
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD, DataRecord
-from datalogd.protocols.ldep.labels import field_labels
-from datalogd.protocols.ldep.toa5 import BadFile, Row, Toa5File
+from datalogd.protocols.ldep.encoder import Encoder
+from datalogd.protocols.ldep.names import field_names
 from datalogd.protocols.ldep.wire import Parser
-from datalogd.protocols.ldep.writing import Encoder
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from fuzz.links import check_storable
 from tests.protocols.ldep.examples import CREEK
@@ -51,7 +51,7 @@ class Toa5Target:
                 return
             rows = list(file.rows())
         assert rows, "a file without records is accepted"
-        names = field_labels([each.name for each in file.fields])
+        names = field_names([each.name for each in file.fields])
         fields = tuple(map(Field, names, (each.type for each in file.fields)))
         for format in (RTMS, STANDARD):
             _check_served(format, fields, rows)

@@ -20,7 +20,7 @@ from datalogd.protocols.log4.device import Meter
 from datalogd.protocols.net0 import NET0Options
 from datalogd.protocols.net0 import device as net0
 from datalogd.protocols.sixnet import device as sixnet
-from datalogd.protocols.sixnet.datalog import NUMBERS, Layout
+from datalogd.protocols.sixnet.datalog import NUMBERS, RecordFormat
 
 HISTORY_SECONDS = 3600
 """What the loggers have stored when the demo begins, so that plots are not empty."""
@@ -58,7 +58,7 @@ class Demo(MultiService):
         super().__init__()
         self._reactor = reactor
         self._ports = _free_ports("sixnet", "ldep", "net0", "log4")
-        layout = Layout(time_size=4, floats=1, longs=0, analogs=1, discretes=1)
+        layout = RecordFormat(time_size=4, floats=1, longs=0, analogs=1, discretes=1)
         for station in _PUMP_STATIONS:
             options = sixnet.StationOptions(
                 station=station, layout=layout, **self._history(interval=2)

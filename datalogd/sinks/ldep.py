@@ -19,9 +19,13 @@ from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import CannotListen, Listener
 from datalogd.options import ConfigError, Options, as_string
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD
-from datalogd.protocols.ldep.labels import field_labels, station_label, table_label
+from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
+from datalogd.protocols.ldep.names import (
+    field_names,
+    station_name,
+    table_name,
+)
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server
-from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 from datalogd.records import Batch, Record, Stream, Value
 
 PATIENCE_SECONDS = 2 * REISSUE_SECONDS + 10
@@ -116,7 +120,7 @@ class LDEPSink(Service):
 
     def _add(self, stream: Stream) -> Encoder:
         origin = (stream.source, stream.station)
-        station = station_label(*origin, self._options.prefix_source)
+        station = station_name(*origin, self._options.prefix_source)
         owner = self._stations.get(station) or self._stations.put(station, origin)
         if owner != origin:
             # The client might drop one's records as repeats of the other's.
@@ -124,12 +128,12 @@ class LDEPSink(Service):
                 f"the sources {owner[0]!r} and {stream.source!r} both have a station "
                 f"that is served as {station}; set prefix_source = true"
             )
-        labels = field_labels([each.name for each in stream.fields])
+        labels = field_names([each.name for each in stream.fields])
         fields = [
             each._replace(name=label)
             for each, label in zip(stream.fields, labels, strict=True)
         ]
-        table = table_label(stream.table)
+        table = table_name(stream.table)
         encoder = Encoder(self._options.format, station, table, fields)
         return self._encoders.put(stream, encoder, 4 + len(fields))
 

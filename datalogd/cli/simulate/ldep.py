@@ -23,14 +23,14 @@ from datalogd.cli.running import (
     report_counts,
     run_reactor,
 )
+from datalogd.formats.toa5 import BadFile, Toa5File
+from datalogd.formats.toa5.cells import DATE_ORDERS, DECIMAL_MARKS
 from datalogd.interfaces import IReactor
-from datalogd.protocols.ldep.cells import DATE_ORDERS, DECIMAL_MARKS
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.device import FAULTS, LoggerNet, LoggerNetOptions
+from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
 from datalogd.protocols.ldep.options import as_encoding
 from datalogd.protocols.ldep.server import REISSUE_SECONDS
-from datalogd.protocols.ldep.toa5 import BadFile, Toa5File
-from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 
 EXAMPLE = """
 datalogd simulate ldep --rate 0.2 --format standard

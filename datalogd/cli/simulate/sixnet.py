@@ -18,7 +18,7 @@ from datalogd.cli.running import (
 )
 from datalogd.interfaces import IReactor
 from datalogd.protocols.sixnet import wire
-from datalogd.protocols.sixnet.datalog import NUMBERS, Layout
+from datalogd.protocols.sixnet.datalog import NUMBERS, RecordFormat
 from datalogd.protocols.sixnet.device import FAULTS, Station, StationOptions
 
 EXAMPLE = """
@@ -90,7 +90,9 @@ def _options(arguments: Namespace, station: int) -> StationOptions:
             station=station,
             destination=arguments.to,
             file=arguments.file,
-            layout=Layout(*(getattr(arguments, name) for name in Layout._fields)),
+            layout=RecordFormat(
+                *(getattr(arguments, name) for name in RecordFormat._fields)
+            ),
             interval=1 / arguments.rate,
             backlog=backlog or 0,
             count=arguments.count,

@@ -34,7 +34,7 @@ LONGEST_NAME = 255
 TOO_LONG = f"the line is longer than {LONGEST_LINE // 1024} KiB"
 
 _TABLE_BYTES = 32 * 2**20
-_LAYOUT_BYTES = 16 * 2**20
+_SCHEMA_BYTES = 16 * 2**20
 _BYTES_PER_FIELD = 200
 
 _VALUES = b") VALUES ("
@@ -54,7 +54,7 @@ _RECORD_NUMBER = re.compile(rb"""[ '"]*+([+-]?\d{1,18})[ '"]*+""")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Layout:
+class Schema:
     """A list of fields, which many tables may share."""
 
     declared: tuple[tuple[str, str], ...]
@@ -79,7 +79,7 @@ class Table:
     format: str
     station: str
     name: str
-    layout: Layout
+    schema: Schema
     echo: bytes
     """What an acknowledgement starts with: the names' own bytes."""
 
@@ -120,10 +120,10 @@ class Decoder:
         self._forget()
 
     def _forget(self) -> None:
-        """Tables go with the layouts, which they would otherwise keep in memory."""
+        """Tables go with the schemas, which they would otherwise keep in memory."""
         self._tables: BoundedCache[object, Table] = BoundedCache(_TABLE_BYTES)
-        self._layouts: dict[object, Layout] = {}
-        self._layout_bytes = 0
+        self._schemas: dict[object, Schema] = {}
+        self._schema_bytes = 0
 
     def read(self, line: bytes) -> Event:
         """What a line holds. It must come without its line ending."""
@@ -163,9 +163,9 @@ class Decoder:
         head, _, values = line.partition(_VALUES)
         place = 1
         if table := self._tables.get(head):
-            if table.layout.number is None:
+            if table.schema.number is None:
                 return b""
-            place = table.layout.number
+            place = table.schema.number
         cells = values.replace(b")", b",").split(b",", place + 1)
         # A number with nothing after it may have been cut short.
         return cells[place] if len(cells) > place + 1 else b""
@@ -175,7 +175,7 @@ class Decoder:
         if not found:
             raise ValueError("it is not a data record in the RTMS or Standard format")
         table = self._tables.get(head) or self._add_rtms(head)
-        strings = table.layout.strings
+        strings = table.schema.strings
         if not values.endswith(b")"):
             raise (Unfinished if any(strings) else ValueError)(
                 "it ends before its closing bracket"
@@ -184,7 +184,7 @@ class Decoder:
             return table, split_values(values[:-1], strings, self._escapes)
         except ValueError:
             # Declared widths are not limits, so even a width of one may hold commas.
-            texts = tuple("CHAR" in kind.upper() for _, kind in table.layout.declared)
+            texts = tuple("CHAR" in kind.upper() for _, kind in table.schema.declared)
             if texts == strings:
                 raise
             return table, split_values(values[:-1], texts, self._escapes)
@@ -193,14 +193,14 @@ class Decoder:
         if not (match := _RTMS_NAMES.match(head)):
             raise ValueError("it does not begin with a station and a table")
         specs = head[match.end() :]
-        layout = self._layouts.get(specs)
-        if layout is None:
+        schema = self._schemas.get(specs)
+        if schema is None:
             *parts, rest = _RTMS_TYPE.split(specs, MOST_FIELDS + 3)
             pairs = list(zip(map(bytes.strip, parts[::2]), parts[1::2], strict=True))
             if rest and len(pairs) <= MOST_FIELDS + 2:
                 raise ValueError(f"the field {_shown(rest)} has no type")
-            layout = self._add_layout(specs, pairs, b"'")
-        return self._add(head, RTMS, match[1], match[2].removesuffix(b" "), layout)
+            schema = self._add_schema(specs, pairs, b"'")
+        return self._add(head, RTMS, match[1], match[2].removesuffix(b" "), schema)
 
     def _split_standard(self, line: bytes) -> tuple[Table, list[bytes]]:
         if not (match := _STANDARD_HEAD.match(line)):
@@ -216,29 +216,29 @@ class Decoder:
         table = self._tables.get(key)
         if table is None:
             pairs = zip(map(self._unquote, specs[::2]), specs[1::2], strict=True)
-            layout = self._layouts.get(specs) or self._add_layout(
+            schema = self._schemas.get(specs) or self._add_schema(
                 specs, [*_STANDARD_OWN, *pairs], b'"'
             )
             station, name = self._unquote(station), self._unquote(name)
-            table = self._add(key, STANDARD, station, name, layout)
+            table = self._add(key, STANDARD, station, name, schema)
         if cells[-1].startswith(b'"') and not cells[-1].endswith(b'"', 1):
-            raise (Unfinished if table.layout.strings[-1] else ValueError)(
+            raise (Unfinished if table.schema.strings[-1] else ValueError)(
                 "it ends before its closing quote"
             )
         return table, cells
 
     def _add(
-        self, key: object, format: str, station: bytes, name: bytes, layout: Layout
+        self, key: object, format: str, station: bytes, name: bytes, schema: Schema
     ) -> Table:
         _check_length(station, name)
         echo = b"%b,%b," % (station, name)
-        weight = 500 + 4 * len(echo) + layout.weight // 2
+        weight = 500 + 4 * len(echo) + schema.weight // 2
         names = self._decode(station), self._decode(name)
-        return self._tables.put(key, Table(format, *names, layout, echo), weight)
+        return self._tables.put(key, Table(format, *names, schema, echo), weight)
 
-    def _add_layout(
+    def _add_schema(
         self, key: object, pairs: Sequence[tuple[bytes, bytes]], quote: bytes
-    ) -> Layout:
+    ) -> Schema:
         if len(pairs) > MOST_FIELDS + 2:
             raise ValueError(f"it has more than {MOST_FIELDS} fields")
         _check_length(*(name for name, _ in pairs))
@@ -260,7 +260,7 @@ class Decoder:
         number = _own(fields, "RECNBR", FieldType.INTEGER, 0 if time is None else 1)
         others = [each for at, each in enumerate(fields) if at not in (time, number)]
         names = distinct_names(each.name for each in others)
-        layout = Layout(
+        schema = Schema(
             tuple((self._decode(name), kind.decode()) for name, kind in pairs),
             tuple(readers),
             tuple(strings),
@@ -269,11 +269,11 @@ class Decoder:
             tuple(map(Field, names, (each.type for each in others))),
             sum(_BYTES_PER_FIELD + 4 * len(name) for name, _ in pairs) + weight,
         )
-        if self._layout_bytes + layout.weight > _LAYOUT_BYTES:
+        if self._schema_bytes + schema.weight > _SCHEMA_BYTES:
             self._forget()
-        self._layout_bytes += layout.weight
-        self._layouts[key] = layout
-        return layout
+        self._schema_bytes += schema.weight
+        self._schemas[key] = schema
+        return schema
 
     def _read_text(self, quote: bytes, cell: bytes) -> str:
         return self._decode(unquote(cell, quote, self._escapes))
@@ -307,25 +307,25 @@ def _own(fields: list[Field], name: str, type: FieldType, usual: int) -> int | N
 
 
 def _record(line: bytes, table: Table, cells: list[bytes]) -> DataRecord:
-    layout = table.layout
-    if layout.number is None:
+    schema = table.schema
+    if schema.number is None:
         raise ValueError("it has no record number")
     values: list[Any] = []
     try:
-        for read, cell in zip(layout.readers, cells, strict=True):
+        for read, cell in zip(schema.readers, cells, strict=True):
             values.append(read(cell))
     except ValueError as error:
-        name, declaration = layout.declared[len(values)]
+        name, declaration = schema.declared[len(values)]
         error.args = (f"{name!r:.80} is {declaration}, but {_shown(cell)} {error}",)
         raise
-    digits = cells[layout.number]
+    digits = cells[schema.number]
     if not digits.isdigit() or len(digits) > 18:
         if not (match := _RECORD_NUMBER.fullmatch(digits)):
             raise ValueError(f"{_shown(digits)} is not a record number")
         digits = match[1]
-    number, time = values.pop(layout.number), None
-    if layout.time is not None:
-        time = values.pop(layout.time - (layout.time > layout.number))
+    number, time = values.pop(schema.number), None
+    if schema.time is not None:
+        time = values.pop(schema.time - (schema.time > schema.number))
     return DataRecord(line, table, number, time, values, table.echo + digits + b"\r\n")
 
 

@@ -14,8 +14,8 @@ from datalogd._util.deferreds import sleep
 from datalogd._util.timestamps import DAY, MICROSECOND, NAIVE_EPOCH, SECOND, to_micros
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.ldep.decoder import RTMS
+from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server, ServerProtocol
-from datalogd.protocols.ldep.writing import NUMBERS, Encoder, Outgoing
 from datalogd.records import Field, FieldType, Value
 
 FAULTS = {

@@ -47,7 +47,7 @@ def _record(record: DataRecord) -> Iterator[tuple[str, str]]:
     yield "table", record.table.name
     yield "number", str(record.number)
     yield "time", str(record.time or "none")
-    for field, value in zip(record.table.layout.fields, record.values, strict=True):
+    for field, value in zip(record.table.schema.fields, record.values, strict=True):
         shown = repr(value) if isinstance(value, str) else str(value)
         yield field.name, f"{'missing' if value is None else shown} ({field.type})"
     yield "acknowledgement", decode_text(record.acknowledgement.strip())

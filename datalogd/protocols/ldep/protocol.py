@@ -249,7 +249,7 @@ class LDEPFactory(RecordFactory):
             self.log.info("{source}: the feed is moving again", source=self.source)
 
     def _add_plan(self, table: Table) -> _Plan:
-        fields = table.layout.fields
+        fields = table.schema.fields
         plan = _Plan(
             self.stream(table.station, table.name, fields),
             JsonRows(fields),

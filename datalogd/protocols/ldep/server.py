@@ -8,8 +8,8 @@ from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
+from datalogd.protocols.ldep.encoder import Outgoing
 from datalogd.protocols.ldep.lines import Lines
-from datalogd.protocols.ldep.writing import Outgoing
 from datalogd.protocols.protocol import LinkProtocol
 
 REISSUE_SECONDS = 60.0

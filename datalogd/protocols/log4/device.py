@@ -37,7 +37,7 @@ PACKET_SECONDS = 1.0
 BURST_SECONDS = 0.01
 """Samples that are closer than this are sent together."""
 
-_LAYOUTS = {
+_FORMATS = {
     ("usb", 2): samples.USB,
     ("poe", 2): samples.POE,
     ("usb", 1): samples.USB_1,
@@ -61,7 +61,7 @@ class MeterOptions:
     """Seconds by which its clock is ahead of UTC."""
 
     def __post_init__(self) -> None:
-        if (self.model, self.firmware) not in _LAYOUTS:
+        if (self.model, self.firmware) not in _FORMATS:
             raise ValueError("the model is usb or poe, and the firmware 1 or 2")
 
 
@@ -114,7 +114,7 @@ class Meter(ClientFactory):
             numbers += [microamps, millivolts]
             if options.firmware == 1:
                 numbers.append(microamps * millivolts // 1000)
-        data = _LAYOUTS[options.model, options.firmware].struct.pack(*numbers)
+        data = _FORMATS[options.model, options.firmware].struct.pack(*numbers)
         packet = Packet(Command.SLAVE_DATA, data).encode()
         if faults.strikes("truncate"):
             packet = packet[: faults.random.randrange(1, len(packet))]
@@ -126,7 +126,7 @@ class Meter(ClientFactory):
         options = self.options
         match packet.command:
             case Command.GET_ID if not self.faults.strikes("no-id"):
-                model = _LAYOUTS[options.model, 2].name
+                model = _FORMATS[options.model, 2].name
                 version = f"{options.firmware}.0"
                 return Identity(options.serial_number, 1, model, version).encode()
             case Command.GET_CHANNELS:

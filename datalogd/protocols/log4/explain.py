@@ -88,10 +88,10 @@ def _fields(command: int, data: bytes) -> Details:
 
 
 def _sample(data: bytes) -> Details:
-    layout, clock, values = read_sample(data)
-    yield "meter", layout.name
+    format, clock, values = read_sample(data)
+    yield "meter", format.name
     yield "clock", f"{from_micros(clock):%Y-%m-%d %H:%M:%S.%f}"
-    for field, value in zip(layout.fields, values, strict=True):
+    for field, value in zip(format.fields, values, strict=True):
         yield field.name, f"{value} {field.unit}"
 
 

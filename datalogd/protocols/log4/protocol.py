@@ -15,7 +15,7 @@ from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Channel, Identity, read_identity
 from datalogd.protocols.log4.options import Log4Options
-from datalogd.protocols.log4.recorder import Recorder, Rejects
+from datalogd.protocols.log4.recorder import Recorder, RejectBuffer
 from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import Spool
@@ -169,7 +169,7 @@ class Log4Factory(RecordFactory):
         self.options = options or Log4Options()
         self.silence = max(self.silence, 3 * self.options.timeout)
         self.spool = Spool(self)
-        self.rejects = Rejects(self)
+        self.rejects = RejectBuffer(self)
         self.meters: list[Log4Protocol] = []
         """The links that are open."""
 

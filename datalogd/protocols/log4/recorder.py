@@ -10,7 +10,7 @@ from datalogd._util.deferreds import Signal
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.factory import RecordFactory
-from datalogd.protocols.log4.samples import BadSample, Layout, read_sample
+from datalogd.protocols.log4.samples import BadSample, SampleFormat, read_sample
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
 from datalogd.records import Record, Stream
@@ -24,7 +24,7 @@ MOST_REJECTED_BYTES = 256 * 1024
 _HELD_BYTES = 360  # The longest sample, and what holds it.
 
 
-class Rejects:
+class RejectBuffer:
     """Keeps bad samples. Those of one moment and one fault make a single reject.
 
     A meter with a broken clock sends a thousand of them a second.
@@ -81,7 +81,7 @@ class Recorder:
         self,
         factory: RecordFactory,
         spool: Spool,
-        rejects: Rejects,
+        rejects: RejectBuffer,
         ask_identity: Callable[[], None],
         identity_wait: float,
     ) -> None:
@@ -94,7 +94,7 @@ class Recorder:
         self._patience: float | None = identity_wait
         self._held: list[tuple[bytes, datetime]] = []
         self._timer = Timer(factory.reactor)
-        self._layout: Layout | None = None
+        self._format: SampleFormat | None = None
         self._stream: Stream
         self._second: int | None = None
         self._offset = 0
@@ -132,7 +132,7 @@ class Recorder:
     def identify(self, station: str) -> None:
         """File the held samples, and all that follow, under this name."""
         self.station = station
-        self._layout = self._second = None
+        self._format = self._second = None
         self.release()
 
     def doubt(self) -> None:
@@ -148,14 +148,14 @@ class Recorder:
 
     def _record(self, data: bytes, received: datetime) -> None:
         try:
-            layout, clock, values = read_sample(data)
+            format, clock, values = read_sample(data)
         except BadSample as error:
             packet = Packet(Command.SLAVE_DATA, data).encode()
             self._rejects.add(self.station, str(error), packet)
             return
-        if layout is not self._layout:
-            self._layout = layout
-            self._stream = self._factory.stream(self.station, TABLE, layout.fields)
+        if format is not self._format:
+            self._format = format
+            self._stream = self._factory.stream(self.station, TABLE, format.fields)
         # Zones change on whole seconds, so one look-up does for a thousand samples.
         if clock // SECOND != self._second:
             self._second = clock // SECOND

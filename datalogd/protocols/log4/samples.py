@@ -16,7 +16,7 @@ class BadSample(ValueError):
     """A sample that no meter in good order would send."""
 
 
-class Layout(NamedTuple):
+class SampleFormat(NamedTuple):
     """How one kind of meter packs a sample."""
 
     name: str
@@ -53,25 +53,25 @@ def _fields(*ports: str) -> tuple[Field, ...]:
     )
 
 
-USB = Layout("Log4.USB", Struct("<QHii"), _fields(""), _usb)
-POE = Layout("Log4.PoE", Struct("<QH4i"), _fields("1", "2"), _poe)
-USB_1 = Layout("Log4.USB, firmware 1", Struct("<Q3i"), USB.fields, _firmware_1)
-POE_1 = Layout("Log4.PoE, firmware 1", Struct("<Q6i"), POE.fields, _firmware_1)
+USB = SampleFormat("Log4.USB", Struct("<QHii"), _fields(""), _usb)
+POE = SampleFormat("Log4.PoE", Struct("<QH4i"), _fields("1", "2"), _poe)
+USB_1 = SampleFormat("Log4.USB, firmware 1", Struct("<Q3i"), USB.fields, _firmware_1)
+POE_1 = SampleFormat("Log4.PoE, firmware 1", Struct("<Q6i"), POE.fields, _firmware_1)
 
-LAYOUTS: Mapping[int, Layout] = {
-    layout.struct.size: layout for layout in (USB, USB_1, POE, POE_1)
+SAMPLE_FORMATS: Mapping[int, SampleFormat] = {
+    format.struct.size: format for format in (USB, USB_1, POE, POE_1)
 }
 
 
-def read_sample(data: bytes) -> tuple[Layout, int, Values]:
-    """A sample's layout, its clock in microseconds since 1970, and its values."""
-    layout = LAYOUTS.get(len(data))
-    if layout is None:
+def read_sample(data: bytes) -> tuple[SampleFormat, int, Values]:
+    """A sample's format, its clock in microseconds since 1970, and its values."""
+    format = SAMPLE_FORMATS.get(len(data))
+    if format is None:
         raise BadSample(f"a sample has 18, 20, 26 or 32 bytes, not {len(data)}")
-    milliseconds, microseconds, values = layout.convert(*layout.struct.unpack(data))
+    milliseconds, microseconds, values = format.convert(*format.struct.unpack(data))
     if microseconds > 999:
         raise BadSample("the time stamp's microseconds are over 999")
     clock = milliseconds * 1000 + microseconds
     if clock > LATEST:
         raise BadSample("the time stamp is beyond the year 9999")
-    return layout, clock, values
+    return format, clock, values

@@ -9,7 +9,7 @@ import re
 from enum import IntEnum
 from typing import NamedTuple
 
-from datalogd.protocols.log4.samples import LAYOUTS, BadSample, read_sample
+from datalogd.protocols.log4.samples import SAMPLE_FORMATS, BadSample, read_sample
 
 LEAD = b":\x01"
 """The start byte, and the one address that is in use."""
@@ -50,7 +50,7 @@ _BINARY_BYTES: dict[int, int] = {
     Command.GET_DATE_TIME: 7,
     Command.SLAVE_DATA: 255,
 }
-_SAMPLE_START = re.compile(b"%b\x0b[%b]" % (LEAD, re.escape(bytes(LAYOUTS))))
+_SAMPLE_START = re.compile(b"%b\x0b[%b]" % (LEAD, re.escape(bytes(SAMPLE_FORMATS))))
 _ANY_START = re.compile(b"(?=%b..)" % LEAD, re.DOTALL)
 _INTERRUPTED = "another packet starts inside it"
 
@@ -156,7 +156,9 @@ def _may_hold_a_lead(buffer: bytes, start: int, end: int) -> bool:
     """Only the numbers in a packet that makes sense can look like a lead."""
     command, count = buffer[start + 2 : start + _HEADER]
     if command == Command.SLAVE_DATA:
-        return count in LAYOUTS and (end > len(buffer) or _is_sample(buffer, start))
+        return count in SAMPLE_FORMATS and (
+            end > len(buffer) or _is_sample(buffer, start)
+        )
     return (
         command in _BINARY_BYTES
         and buffer.find(LEAD, start + _HEADER + _BINARY_BYTES[command], end) < 0

@@ -14,9 +14,9 @@ from twisted.python.failure import Failure
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.faults import Faults
-from datalogd.protocols.net0.layouts import Layout, Misfit, Variable
+from datalogd.protocols.net0.base import BaseNET0Protocol
+from datalogd.protocols.net0.layouts import Layout, Mismatch, Variable
 from datalogd.protocols.net0.options import MOST_RETRIES
-from datalogd.protocols.net0.peer import Peer
 from datalogd.protocols.net0.wire import (
     ACK,
     ACKNOWLEDGE,
@@ -106,9 +106,9 @@ class Station(ClientFactory):
         self._pending: Frame | None = None
         self._due: float = reactor.seconds()
         self._done = 0
-        self._link: Peer | None = None
+        self._link: BaseNET0Protocol | None = None
 
-    def buildProtocol(self, addr: IAddress | None) -> Peer:
+    def buildProtocol(self, addr: IAddress | None) -> BaseNET0Protocol:
         if self._link is not None and self._link.connected:
             self._link.abort()  # It has one port, and the newest caller gets it.
         self._link = _StationProtocol(self)
@@ -153,7 +153,7 @@ class Station(ClientFactory):
         try:
             if frame.nco == self.options.nco:
                 self.options.layout.decode(frame.data)
-        except Misfit:
+        except Mismatch:
             self.counters["refused"] += 1
             return False
         self._accepted[frame.nco] = frame.data
@@ -173,7 +173,7 @@ class Station(ClientFactory):
         )
 
 
-class _StationProtocol(Peer):
+class _StationProtocol(BaseNET0Protocol):
     def __init__(self, station: Station) -> None:
         options = station.options
         super().__init__(

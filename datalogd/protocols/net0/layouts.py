@@ -43,7 +43,7 @@ Values = bytes | Sequence[Value] | Mapping[str, Value]
 _DAY_ZERO = to_micros(datetime(1899, 12, 30, tzinfo=UTC))
 
 
-class Misfit(ValueError):
+class Mismatch(ValueError):
     """Data or values do not fit a layout."""
 
 
@@ -103,14 +103,14 @@ class Layout:
     def decode(
         self, data: bytes, utc_offset: Callable[[int], int] = lambda clock: 0
     ) -> tuple[Value, ...]:
-        """The values in a frame's data. Raises `Misfit`.
+        """The values in a frame's data. Raises `Mismatch`.
 
         `utc_offset` gives the seconds by which a date's clock is ahead of UTC.
         """
         if not self.variables:
             return (data.hex(),)
         if len(data) != self._struct.size:
-            raise Misfit(
+            raise Mismatch(
                 f"the data has {len(data)} bytes, but the fields take "
                 f"{self._struct.size}"
             )
@@ -124,22 +124,24 @@ class Layout:
         return tuple(values)
 
     def encode(self, values: Values, zone: tzinfo = UTC) -> bytes:
-        """A frame's data, with dates as they read in `zone`. Raises `Misfit`."""
+        """A frame's data, with dates as they read in `zone`. Raises `Mismatch`."""
         if isinstance(values, bytes):
             return values
         names = [field.name for field in self.fields]
         wanted = f"give one value for each of {', '.join(names)}"
         if isinstance(values, Mapping):
             if set(values) != set(names):
-                raise Misfit(f"{wanted}, not for {', '.join(map(str, values))}")
+                raise Mismatch(f"{wanted}, not for {', '.join(map(str, values))}")
             values = [values[name] for name in names]
         if len(values) != len(names):
-            raise Misfit(f"{wanted}: that is {len(names)}, not {len(values)}")
+            raise Mismatch(f"{wanted}: that is {len(names)}, not {len(values)}")
         if not self.variables:
             try:
                 return bytes.fromhex(values[0])  # type: ignore[arg-type]
             except (TypeError, ValueError):
-                raise Misfit("a message without fields takes its data in hex") from None
+                raise Mismatch(
+                    "a message without fields takes its data in hex"
+                ) from None
         pairs = zip(self.variables, values, strict=True)
         return self._struct.pack(*(_write(each, value, zone) for each, value in pairs))
 
@@ -156,10 +158,10 @@ def _read(
         return raw.decode(variable.encoding, "backslashreplace").partition("\0")[0]
     if variable.type == "boolean":
         if raw > 1:
-            raise Misfit(f"the boolean {variable.name!r} is {raw}, not 0 or 1")
+            raise Mismatch(f"the boolean {variable.name!r} is {raw}, not 0 or 1")
         return bool(raw)
     if not EARLIEST + DAY <= _DAY_ZERO + raw * DAY <= LATEST - DAY:
-        raise Misfit(f"the date {variable.name!r} is day {raw}, outside the calendar")
+        raise Mismatch(f"the date {variable.name!r} is day {raw}, outside the calendar")
     # A count of days in a double is not exact to the microsecond.
     clock = _DAY_ZERO + round(raw * (DAY // 1000)) * 1000
     return from_micros(clock - utc_offset(clock) * SECOND)
@@ -192,4 +194,4 @@ def _write(variable: Variable, value: Value, zone: tzinfo) -> bytes | float:
                 limits = f"; it has room for {variable.length} bytes"
             except UnicodeError:
                 limits = f"; its encoding is {encoding}"
-    raise Misfit(f"the {kind} {variable.name!r} cannot hold {value!r:.80}{limits}")
+    raise Mismatch(f"the {kind} {variable.name!r} cannot hold {value!r:.80}{limits}")

@@ -15,10 +15,10 @@ from datalogd._util.timestamps import from_micros
 from datalogd.interfaces import IRecordSink
 from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
+from datalogd.protocols.net0.base import BaseNET0Protocol
 from datalogd.protocols.net0.exchanges import ExchangeFailed
-from datalogd.protocols.net0.layouts import Misfit, Values
+from datalogd.protocols.net0.layouts import Mismatch, Values
 from datalogd.protocols.net0.options import NET0Options
-from datalogd.protocols.net0.peer import Peer
 from datalogd.protocols.net0.polling import Poller, PollHealth
 from datalogd.protocols.net0.wire import (
     ACK,
@@ -43,7 +43,7 @@ MOST_UNSENT = 4096
 _UNDEFINED_BITS = 0x17
 
 
-class NET0Protocol(Peer):
+class NET0Protocol(BaseNET0Protocol):
     """One link: to a single station, or to a line that many share."""
 
     def __init__(self, factory: "NET0Factory") -> None:
@@ -53,7 +53,7 @@ class NET0Protocol(Peer):
         )
         self.factory: NET0Factory = factory
         self.buffers = factory.buffers
-        request = partial(NET0Protocol._request, proxy(self))  # No cycle: see Peer.
+        request = partial(NET0Protocol._request, proxy(self))
         self._poller = Poller(factory.health, factory.reactor, options, request)
         self._responding: set[Deferred[Any]] = set()
         self._requests = 0
@@ -147,7 +147,7 @@ class NET0Protocol(Peer):
         factory = self.factory
         try:
             stream, record = factory.record(frame.source, frame.nco, frame.data)
-        except Misfit as error:
+        except Mismatch as error:
             self._reject(frame, str(error))
             return
         if not frame.is_request:
@@ -226,7 +226,7 @@ class NET0Protocol(Peer):
                 raise ExchangeFailed("the response has no data")
             try:
                 stream, record = self.factory.record(station, nco, data)
-            except Misfit as error:
+            except Mismatch as error:
                 raise ExchangeFailed(f"the response does not fit: {error}") from None
             names = (field.name for field in stream.fields)
             return dict(zip(names, record.values, strict=True))
@@ -278,7 +278,7 @@ class NET0Factory(RecordFactory):
         return self.spool.drain()
 
     def record(self, station: int, nco: int, data: bytes) -> tuple[Stream, Record]:
-        """The record in a frame's data, as of now. Raises `Misfit`."""
+        """The record in a frame's data, as of now. Raises `Mismatch`."""
         layout, now = self.options.layout(nco), self.now_micros()
         stream = self._streams.get((station, nco)) or self._streams.put(
             (station, nco),
@@ -291,7 +291,7 @@ class NET0Factory(RecordFactory):
         return stream, Record(None, time, values, utc_offset=None, received=time)
 
     def encode(self, station: int, nco: int, values: Values) -> bytes:
-        """The data that brings values to a station. Raises `Misfit`."""
+        """The data that brings values to a station. Raises `Mismatch`."""
         return self.options.layout(nco).encode(values, self.zones.of(str(station)))
 
     def response_to(self, request: Frame) -> Deferred[bytes]:

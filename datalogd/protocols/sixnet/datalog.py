@@ -41,7 +41,7 @@ class BadReport(Exception):
         self.file = file
 
 
-class Layout(NamedTuple):
+class RecordFormat(NamedTuple):
     """What each record of a report holds: bytes of time, then registers."""
 
     time_size: int
@@ -72,7 +72,7 @@ class Report(NamedTuple):
     time_sent: int
     """Seconds since 1970, on the station's clock."""
     number: int
-    layout: Layout
+    layout: RecordFormat
     clocks: Sequence[int]
     """Each record's time in microseconds; empty if the layout has none."""
     rows: Sequence[bytes]
@@ -146,8 +146,8 @@ def read_report(data: bytes, *, plain_milliseconds: bool = False) -> Report:
 
 
 @lru_cache(maxsize=256)
-def _record_format(counts: bytes) -> tuple[Layout, struct.Struct]:
-    layout = Layout(*counts)
+def _record_format(counts: bytes) -> tuple[RecordFormat, struct.Struct]:
+    layout = RecordFormat(*counts)
     return layout, struct.Struct(f">{_TIME_CODES[layout.time_size]}{layout.row_size}s")
 
 

@@ -19,7 +19,7 @@ from datalogd.protocols.faults import Faults
 from datalogd.protocols.sixnet.datalog import (
     HEADER_SIZE,
     NUMBERS,
-    Layout,
+    RecordFormat,
     Report,
     read_receipt,
 )
@@ -48,7 +48,7 @@ class StationOptions:
     station: int = 1
     destination: int = ANY_STATION
     file: int = 1
-    layout: Layout = Layout(4, 2, 0, 4, 8)  # noqa: RUF009 (a tuple)
+    layout: RecordFormat = RecordFormat(4, 2, 0, 4, 8)  # noqa: RUF009 (a tuple)
     interval: float = 1.0
     """Seconds between records."""
     backlog: int = 0
@@ -223,7 +223,7 @@ class _StationProtocol(Protocol):
             self._timer.start(seconds, self._report)
 
 
-def _registers(station: int, layout: Layout, clock: int) -> bytes:
+def _registers(station: int, layout: RecordFormat, clock: int) -> bytes:
     """A pump station: levels that swing, meters that count, pumps that cycle."""
     jitter = random.Random(station << 64 | clock)
     seconds = clock // SECOND

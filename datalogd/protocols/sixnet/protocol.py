@@ -19,8 +19,8 @@ from datalogd.protocols.sixnet.datalog import (
     NEW_RECORDS,
     NUMBERS,
     BadReport,
-    Layout,
     Receipt,
+    RecordFormat,
     Report,
     read_report,
 )
@@ -40,7 +40,7 @@ QUIET_SECONDS = 1.0
 """After this much silence, noise that looks like a lead no longer hides a frame."""
 
 _SUBCOMMAND = bytes([NEW_RECORDS])
-_NO_REGISTERS = Layout(0, 0, 0, 0, 0)
+_NO_REGISTERS = RecordFormat(0, 0, 0, 0, 0)
 
 
 class SixnetProtocol(LinkProtocol):
@@ -191,7 +191,7 @@ class SixnetFactory(RecordFactory):
         self.options = options or SixnetOptions()
         self.redials = Redials(self.counters)
         self._files: BoundedCache[
-            tuple[int, int, Layout], tuple[Stream, BinaryRows, int | None]
+            tuple[int, int, RecordFormat], tuple[Stream, BinaryRows, int | None]
         ] = BoundedCache(30_000)
         self._layouts: BoundedCache[str, tuple[tuple[Field, ...], BinaryRows]] = (
             BoundedCache(20_000)
@@ -266,7 +266,7 @@ class SixnetFactory(RecordFactory):
         return list(make_chunks(numbers, report.clocks, offsets, report.rows))
 
     def _add_file(
-        self, station: int, file: int, layout: Layout
+        self, station: int, file: int, layout: RecordFormat
     ) -> tuple[Stream, BinaryRows, int | None]:
         registers = layout.registers()
         spec = "".join(

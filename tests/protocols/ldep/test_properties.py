@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD, DataRecord
+from datalogd.protocols.ldep.encoder import Encoder
 from datalogd.protocols.ldep.wire import Parser
-from datalogd.protocols.ldep.writing import Encoder
 from datalogd.records import Field, FieldType
 from tests.support.fakes import NOW
 from tests.support.properties import quick
@@ -50,7 +50,7 @@ def summary(event):
     if not isinstance(event, DataRecord):
         return event
     _, table, number, time, values, answer = event
-    fields = table.layout.fields
+    fields = table.schema.fields
     return (table.station, table.name, fields, number, time, repr(values), answer)
 
 

@@ -33,7 +33,7 @@ def both_formats(declaration, value):
 
 
 def fields(record):
-    return [(each.name, each.type) for each in record.table.layout.fields]
+    return [(each.name, each.type) for each in record.table.schema.fields]
 
 
 class Case(SynchronousTestCase):
@@ -82,12 +82,12 @@ class ExampleTests(Case):
         for line in (SEC15, SEC15_STANDARD):
             first, again, other = parse(line, line, line.replace(b"Lgr", b"Two"))
             self.assertIs(first.table, again.table)
-            self.assertIs(first.table.layout, other.table.layout)
+            self.assertIs(first.table.schema, other.table.schema)
 
     def test_lists_of_fields_are_forgotten_in_the_end(self):
         lines = [rtms(b" " * 200_000 + b"x%d FLOAT" % n, b"1") for n in range(100)]
         events = parse(*lines, lines[0])
-        self.assertIsNot(events[0].table.layout, events[-1].table.layout)
+        self.assertIsNot(events[0].table.schema, events[-1].table.schema)
 
     def test_a_name_has_255_bytes_at_most(self):
         for size in (255, 256):

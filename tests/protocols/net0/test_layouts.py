@@ -9,7 +9,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.protocols.net0 import Layout, Variable
 from datalogd.protocols.net0.device import BOILER
-from datalogd.protocols.net0.layouts import Misfit
+from datalogd.protocols.net0.layouts import Mismatch
 from tests.protocols.net0.examples import DATA
 
 CASES = [
@@ -88,7 +88,7 @@ class LayoutTests(SynchronousTestCase):
                 for day in (math.nan, math.inf, 1e300, 3e6, -7e5)
             ),
         ]:
-            self.assertIn(reason, str(self.assertRaises(Misfit, layout.decode, data)))
+            self.assertIn(reason, str(self.assertRaises(Mismatch, layout.decode, data)))
 
     def test_values_that_do_not_fit(self):
         for layout, values, reason in [
@@ -105,4 +105,6 @@ class LayoutTests(SynchronousTestCase):
             (one("string"), ["ř"], "its encoding is cp1252"),
             (Layout(), ["xyz"], "in hex"),
         ]:
-            self.assertIn(reason, str(self.assertRaises(Misfit, layout.encode, values)))
+            self.assertIn(
+                reason, str(self.assertRaises(Mismatch, layout.encode, values))
+            )

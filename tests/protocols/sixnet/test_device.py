@@ -1,6 +1,6 @@
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols.sixnet.datalog import Layout
+from datalogd.protocols.sixnet.datalog import RecordFormat
 from datalogd.protocols.sixnet.device import Station, StationOptions
 from tests.protocols.sixnet.examples import START, ack, nak, report
 from tests.support.fakes import clock_at, connect
@@ -16,7 +16,7 @@ def expected(first, count, sequence, sent=START):
 class StationTests(SynchronousTestCase):
     def start(self, **options):
         self.clock = clock_at()
-        options = {"layout": Layout(*TIME_ONLY), "first_time": START, **options}
+        options = {"layout": RecordFormat(*TIME_ONLY), "first_time": START, **options}
         self.station = Station(self.clock, StationOptions(**options))
         self.protocol, self.transport = connect(self.station)
 
@@ -55,4 +55,6 @@ class StationTests(SynchronousTestCase):
     def test_it_never_sends_a_length_over_257(self):
         self.start(backlog=100, records_per_report=255)
         self.assertEqual(self.after(0), expected(0, 57, 1))
-        self.assertRaises(ValueError, StationOptions, layout=Layout(4, 57, 0, 0, 0))
+        self.assertRaises(
+            ValueError, StationOptions, layout=RecordFormat(4, 57, 0, 0, 0)
+        )

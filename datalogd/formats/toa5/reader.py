@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from datalogd._util.charsets import decode_text, marked_encoding
-from datalogd.protocols.ldep.cells import DATE_ORDERS, DECIMAL_MARKS, READINGS
-from datalogd.protocols.ldep.lines import LONGEST_LINE
+from datalogd.formats.toa5.cells import DATE_ORDERS, DECIMAL_MARKS, READINGS
 from datalogd.records import Field, FieldType, Value
 
+_LONGEST_ROW = 256 * 1024
 _LINES_BEFORE_HEADER = 20
 _HEADER = re.compile(r'(?:"TOA5"| *+TOA5) *+([,;\t|])( ?)', re.IGNORECASE)
 _LOGGER_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?")
@@ -255,7 +255,7 @@ class Toa5File:
         def lines() -> Iterator[str]:
             for text in islice(self._lines(), self._header_line - 1, None):
                 source.append(text)
-                if sum(map(len, source)) > LONGEST_LINE or len(source) > 100:
+                if sum(map(len, source)) > _LONGEST_ROW or len(source) > 100:
                     raise csv.Error("a quote is never closed")
                 yield text
             if source:
@@ -296,8 +296,8 @@ class Toa5File:
         line = 1
         with self._path.open(encoding=wide or "latin-1", newline="") as file:
             try:
-                while text := file.readline(LONGEST_LINE + 2):
-                    if len(text.rstrip("\r\n")) > LONGEST_LINE:
+                while text := file.readline(_LONGEST_ROW + 2):
+                    if len(text.rstrip("\r\n")) > _LONGEST_ROW:
                         raise BadFile(f"line {line}: it is longer than 256 KiB")
                     if not wide:
                         data = text.encode("latin-1").removeprefix(b"\xef\xbb\xbf")

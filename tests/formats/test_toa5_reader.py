@@ -2,7 +2,7 @@ from datetime import datetime
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols.ldep.toa5 import BadFile, Toa5File
+from datalogd.formats.toa5 import BadFile, Toa5File
 from tests.protocols.ldep.examples import CREEK
 from tests.support.processes import scratch
 

@@ -12,32 +12,32 @@ from hashlib import blake2b
 
 from datalogd.records import distinct_names
 
-_LABEL = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,254}")
+_VALID = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,254}")
 _PLAIN = re.compile(r"[A-Za-z0-9]{1,64}")
 _ELEMENT = re.compile(r"(\w+)\(([0-9]+(?:,[0-9]+)*)\)")
 _NUMBERED = re.compile(r"No_[0-9]{1,64}")
-_OWN = ("TMSTAMP", "RECNBR")
+_RESERVED = ("TMSTAMP", "RECNBR")
 
 
-def station_label(source: str, station: str, prefix_source: bool) -> str:
+def station_name(source: str, station: str, prefix_source: bool) -> str:
     """``Lgr`` stays, and station ``12`` of the source ``field`` is ``field_12``."""
-    if _LABEL.fullmatch(station) and not prefix_source:
+    if _VALID.fullmatch(station) and not prefix_source:
         return station
-    label = f"{source}_{station}"
-    if _LABEL.fullmatch(label) and _PLAIN.fullmatch(station):
-        return label
-    return _marked(source, station)
+    candidate = f"{source}_{station}"
+    if _VALID.fullmatch(candidate) and _PLAIN.fullmatch(station):
+        return candidate
+    return _with_digest(source, station)
 
 
-def table_label(name: str) -> str:
+def table_name(name: str) -> str:
     """``Sec15`` stays, and ``1`` is ``No_1``."""
     if _NUMBERED.fullmatch(f"No_{name}"):
         return f"No_{name}"
-    unchanged = _LABEL.fullmatch(name) and not _NUMBERED.fullmatch(name)
-    return name if unchanged else _marked(name)
+    unchanged = _VALID.fullmatch(name) and not _NUMBERED.fullmatch(name)
+    return name if unchanged else _with_digest(name)
 
 
-def field_labels(names: Sequence[str]) -> list[str]:
+def field_names(names: Sequence[str]) -> list[str]:
     """``Temp`` stays, and ``T(1,2)`` is ``T_1_2`` unless that is another's name."""
     wanted = [
         f"{match[1]}_{match[2].replace(',', '_')}"
@@ -47,16 +47,16 @@ def field_labels(names: Sequence[str]) -> list[str]:
     ]
     uses = Counter(wanted)
     return distinct_names(
-        label
-        if _LABEL.fullmatch(label)
-        and label.upper() not in _OWN
-        and (label == name or uses[label] == 1)
-        else _marked(name)
-        for name, label in zip(names, wanted, strict=True)
+        candidate
+        if _VALID.fullmatch(candidate)
+        and candidate.upper() not in _RESERVED
+        and (candidate == name or uses[candidate] == 1)
+        else _with_digest(name)
+        for name, candidate in zip(names, wanted, strict=True)
     )
 
 
-def _marked(*parts: str) -> str:
+def _with_digest(*parts: str) -> str:
     """What is usable of a name, and a digest that stands for the rest."""
     letters = unicodedata.normalize("NFKD", " ".join(parts)).encode("ascii", "ignore")
     stem = "_".join(re.findall(r"[A-Za-z0-9]+", letters.decode()))[:48]

@@ -23,7 +23,7 @@ from datalogd.protocols.net0.wire import (
 from datalogd.protocols.protocol import LinkProtocol, Slot
 
 
-class Peer(LinkProtocol):
+class BaseNET0Protocol(LinkProtocol):
     """Reads frames, picks out its own, refuses damaged ones, and begins exchanges."""
 
     def __init__(
