@@ -1,4 +1,4 @@
-"""From a station's clock reading to UTC."""
+"""Converting the readings of a station's clock to UTC."""
 
 import difflib
 import re
@@ -12,13 +12,13 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.timestamps import MICROSECOND, NAIVE_EPOCH, SECOND
 from datalogd.options import Options, as_string
 
-# How far a station's clock may be from ours and still count as "now".
+# A reading this close to the host's clock counts as live.
 _SLACK = 15 * 60 * SECOND
 _STREAMS_REMEMBERED = 50_000
 
 
 def parse_zone(value: object) -> tzinfo:
-    """An IANA name such as ``Europe/Oslo``, or an offset such as ``-05:00``."""
+    """Read an IANA name such as ``Europe/Oslo``, or an offset such as ``-05:00``."""
     text = as_string(value).strip()
     if text.upper() in ("UTC", "Z"):
         return UTC
@@ -43,7 +43,7 @@ class Zones:
 
     default: tzinfo = UTC
     stations: Mapping[str, tzinfo] = field(default_factory=dict)
-    """By the name or number that the station sends."""
+    """The zones of single stations, by the name or number that each sends."""
 
     @classmethod
     def from_config(cls, source: Options) -> "Zones":
@@ -60,18 +60,35 @@ class Zones:
         return self.stations.get(station, self.default)
 
 
-class _Last(NamedTuple):
+class _Previous(NamedTuple):
+    """The newest record that a stream has had so far."""
+
     number: int | None
     time: int
-    step: int | None
-    """The time from the record before."""
+    """Microseconds since 1970, in UTC."""
+    interval: int | None
+    """Microseconds from the record before it, if there was one."""
 
 
 class LocalTimes:
-    """Finds UTC offsets, using each stream's order to tell the repeated hour.
+    """Finds the UTC offset of each reading of a station's clock.
 
-    `recall` gives the number and UTC microseconds that a stream had reached
-    before this object was made, if they are known.
+    When summer time ends, a clock shows the same hour twice. On 2 November 2025 in
+    New York, 01:10 is 05:10 UTC in the first pass and 06:10 UTC in the second.
+    The stream's previous record and the host's clock tell which is meant:
+
+    ================  ==========  ======  ==========================================
+    previous record   host (UTC)  01:10   why
+    ================  ==========  ======  ==========================================
+    any               05:11       05:10   The second pass has not come yet.
+    05:50             next day    06:10   Time does not run backwards.
+    05:10, hourly     next day    06:10   The stream's interval predicts it.
+    none              06:11       06:10   The record is live.
+    none              next day    05:10   Nothing tells, so the first pass is taken.
+    ================  ==========  ======  ==========================================
+
+    `recall` takes a station and a table. It returns the number and UTC microseconds
+    of the newest record that was stored before this object was made, or ``None``.
     """
 
     def __init__(
@@ -83,7 +100,7 @@ class LocalTimes:
         self._zones = zones
         self._now = now
         self._recall = recall
-        self._last: BoundedCache[tuple[str, str], _Last] = BoundedCache(
+        self._previous: BoundedCache[tuple[str, str], _Previous] = BoundedCache(
             _STREAMS_REMEMBERED
         )
 
@@ -104,23 +121,24 @@ class LocalTimes:
         """
         if (fixed := self.fixed_offset(station)) is not None:
             return fixed
-        last = self._last.get((station, table))
+        last = self._previous.get((station, table))
         if last is None and (recalled := self._recall(station, table)):
-            last = _Last(*recalled, None)
+            last = _Previous(*recalled, None)
         times = [clock - offset * SECOND for offset in self._offsets(station, clock)]
-        advance = 1
+        advance = 1  # How far the record number has moved on.
         if last and last.number is not None and number is not None:
             advance = number - last.number
         time = times[0] if len(times) == 1 else self._choose(times, last, advance)
         if last is None or advance > 0 or time > last.time:
-            step = (time - last.time) // advance if last and advance > 0 else None
-            self._last.put((station, table), _Last(number, time, step))
+            interval = (time - last.time) // advance if last and advance > 0 else None
+            self._previous.put((station, table), _Previous(number, time, interval))
         return (clock - time) // SECOND
 
     def _offsets(self, station: str, clock: int) -> list[int]:
-        """One offset, or in the repeated hour two, the earlier pass first.
+        """The offsets that a reading may have: two in the repeated hour, else one.
 
-        A time that spring skips comes from a clock that has not been moved yet.
+        The first pass comes first. A time that spring skips gets the winter offset,
+        because it comes from a clock that has not been moved forward yet.
         """
         zone = self._zones.of(station)
         reading = NAIVE_EPOCH + MICROSECOND * clock
@@ -130,22 +148,36 @@ class LocalTimes:
         )
         return [before, after] if after < before else [before]
 
-    def _choose(self, times: list[int], last: _Last | None, advance: int) -> int:
+    def _choose(self, times: list[int], last: _Previous | None, advance: int) -> int:
+        """Pick one of the two UTC times of a reading in the repeated hour."""
         first, second = times
         now = self._now()
         if first - _SLACK <= now < second - _SLACK:
             return first  # The second pass has not come yet.
-        unnumbered = last is not None and last.number is None
         if last is None or (advance <= 0 and last.time < first):
+            # The stream is new, or its numbers have restarted.
             return second if abs(second - now) < _SLACK else first
-        if advance > 0 and first < last.time - (_SLACK if unnumbered else 0):
-            return second
-        if last.step is not None and last.step >= 0:
-            expected = last.time + advance * last.step
-            nearest = min(times, key=lambda time: abs(time - expected))
-            if abs(nearest - expected) <= second - first:
-                return nearest
-        if advance <= 0:
-            return second if second <= last.time else first
-        hourly = first == last.time and last.step is None and not unnumbered
-        return second if hourly else first
+        if advance <= 0:  # The record is a resend, or is late.
+            latest_possible = second if second <= last.time else first
+            return _by_interval(times, last, advance) or latest_possible
+        return _by_order(times, last) or _by_interval(times, last, advance) or first
+
+
+def _by_order(times: list[int], last: _Previous) -> int | None:
+    """The second pass, if the first could not follow the previous record."""
+    first, second = times
+    if last.number is None:
+        # Without numbers, a small step back may only be a clock that was set.
+        return second if first < last.time - _SLACK else None
+    # A stream that begins 01:00, 01:00 is taken for an hourly table.
+    hourly = first == last.time and last.interval is None
+    return second if first < last.time or hourly else None
+
+
+def _by_interval(times: list[int], last: _Previous, advance: int) -> int | None:
+    """The pass nearest to the time that the stream's interval predicts, if near."""
+    if last.interval is None or last.interval < 0:
+        return None
+    expected = last.time + advance * last.interval
+    nearest = min(times, key=lambda time: abs(time - expected))
+    return nearest if abs(nearest - expected) <= times[1] - times[0] else None
