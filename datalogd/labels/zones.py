@@ -83,8 +83,8 @@ class LocalTimes:
     any               05:11       05:10   The second pass has not come yet.
     05:50             next day    06:10   Time does not run backwards.
     05:10, hourly     next day    06:10   The stream's interval predicts it.
-    none              06:11       06:10   The record is live.
-    none              next day    05:10   Nothing tells, so the first pass is taken.
+    none, or old      06:11       06:10   The record is live.
+    none, or old      next day    05:10   Nothing tells, so the first pass is taken.
     ================  ==========  ======  ==========================================
 
     `recall` takes a station and a table. It returns the number and UTC microseconds
@@ -154,13 +154,16 @@ class LocalTimes:
         now = self._now()
         if first - _SLACK <= now < second - _SLACK:
             return first  # The second pass has not come yet.
+        live = second if abs(second - now) < _SLACK else None
         if last is None or (advance <= 0 and last.time < first):
-            # The stream is new, or its numbers have restarted.
-            return second if abs(second - now) < _SLACK else first
+            return live or first  # The stream is new, or its numbers have restarted.
+        # A rough prediction is better than a guess, but yields to the host's clock.
+        tolerance = _SLACK if live and advance > 0 else second - first
+        predicted = _by_interval(times, last, advance, tolerance)
         if advance <= 0:  # The record is a resend, or is late.
-            latest_possible = second if second <= last.time else first
-            return _by_interval(times, last, advance) or latest_possible
-        return _by_order(times, last) or _by_interval(times, last, advance) or first
+            return predicted or (second if second <= last.time else first)
+        follows_closely = first if first - last.time <= _SLACK else None
+        return _by_order(times, last) or predicted or follows_closely or live or first
 
 
 def _by_order(times: list[int], last: _Previous) -> int | None:
@@ -174,10 +177,12 @@ def _by_order(times: list[int], last: _Previous) -> int | None:
     return second if first < last.time or hourly else None
 
 
-def _by_interval(times: list[int], last: _Previous, advance: int) -> int | None:
-    """The pass nearest to the time that the stream's interval predicts, if near."""
+def _by_interval(
+    times: list[int], last: _Previous, advance: int, tolerance: int
+) -> int | None:
+    """The pass within `tolerance` of the time that the stream's interval predicts."""
     if last.interval is None or last.interval < 0:
         return None
     expected = last.time + advance * last.interval
     nearest = min(times, key=lambda time: abs(time - expected))
-    return nearest if abs(nearest - expected) <= times[1] - times[0] else None
+    return nearest if abs(nearest - expected) <= tolerance else None

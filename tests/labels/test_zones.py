@@ -73,6 +73,26 @@ class NewYorkTests(SynchronousTestCase):
         self.assertEqual(self.offsets("01:10", now=f"{AUTUMN} 06:10:02"), [WINTER])
         self.assertEqual(self.offsets("01:10", now=f"{AUTUMN} 05:10:02"), [SUMMER])
 
+    def test_a_live_event_after_a_long_pause_is_placed_by_the_present(self):
+        reached = (6, to_micros(datetime(2025, 10, 31, 9, 12)))
+        for now, offset in {"05:10:02": SUMMER, "06:10:02": WINTER}.items():
+            for number in (7, None):
+                found = self.offsets(
+                    "01:10", [number], now=f"{AUTUMN} {now}", last=reached
+                )
+                self.assertEqual(found, [offset])
+
+    def test_the_present_outweighs_a_rough_interval(self):
+        self.assertEqual(
+            self.offsets("00:05 00:20 01:10", now=f"{AUTUMN} 06:10:02"),
+            [SUMMER, SUMMER, WINTER],
+        )
+
+    def test_a_steady_table_that_is_collected_an_hour_late_is_not_live(self):
+        self.assertEqual(
+            self.offsets("00:50 01:00 01:10", now=f"{AUTUMN} 06:10:02"), [SUMMER] * 3
+        )
+
     def test_the_second_pass_is_not_chosen_before_it_has_come(self):
         self.assertEqual(
             self.offsets("01:12 01:10", now=f"{AUTUMN} 05:11"), [SUMMER] * 2
