@@ -1,6 +1,5 @@
 """The ``influxdb`` sink: a point for each record, by the v1 or v2 write API."""
 
-import json
 import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
@@ -17,10 +16,11 @@ from datalogd._util.threads import Worker
 from datalogd.interfaces import IBulkSink, IReactor, IRecordSink, RecordsRefused
 from datalogd.options import Options, Secret, as_string
 from datalogd.records import Batch
+from datalogd.sinks.remote.answers import parse_json
+from datalogd.sinks.remote.http import HTTPPoster, Response
 from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
-from datalogd.sinks.remote.posting import Answer, Poster
-from datalogd.sinks.remote.settings import ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.remote.templates import Template
+from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.server_options import ClientTLS, Login, Scheme, as_address
 
 LARGEST_BODY = 1_000_000
 
@@ -49,7 +49,7 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     )
     table.check()
     worker = Worker(reactor, "datalogd InfluxDBSink")
-    poster = Poster(reactor, worker, address, target, tls, authorization)
+    poster = HTTPPoster(reactor, worker, address, target, tls, authorization)
     return InfluxDBSink(reactor, worker, encoder, poster)
 
 
@@ -72,7 +72,7 @@ def _target(table: Options) -> str:
 
 
 def _authorization(table: Options) -> Secret | None:
-    """The value of the header of that name."""
+    """The value of the ``Authorization`` header, if the sink needs one."""
     login, token = Login.from_config(table), table.secret("token")
     if login and token:
         table.complain("token", "give a token or a username, not both")
@@ -87,22 +87,22 @@ def _authorization(table: Options) -> Secret | None:
     return None
 
 
-def _as_measurement(value: object) -> Template:
+def _as_measurement(value: object) -> NameTemplate:
     if re.search(r'\A[_#]|[\\"]', as_string(value)):
         raise ValueError("must not begin with _ or #, or hold a backslash or a quote")
-    return Template(as_string(value), escape_name)
+    return NameTemplate(as_string(value), escape_name)
 
 
 @implementer(IBulkSink)
 class InfluxDBSink(Service):
-    """Counts records as safe when their request is answered with 204.
+    """Posts records as points. They are safe when the server answers 204.
 
     A server may store part of a request that fails. That does no harm, since
     the same record makes the same point again.
     """
 
     def __init__(
-        self, reactor: IReactor, worker: Worker, encoder: Encoder, poster: Poster
+        self, reactor: IReactor, worker: Worker, encoder: Encoder, poster: HTTPPoster
     ) -> None:
         self._reactor = reactor
         self._worker = worker
@@ -123,25 +123,25 @@ class InfluxDBSink(Service):
 
     async def _write(self, batches: Sequence[Batch]) -> None:
         now = datetime.fromtimestamp(self._reactor.seconds(), UTC)
-        owed: Sequence[Batch] = await self._worker.call(
+        unsent: Sequence[Batch] = await self._worker.call(
             lambda: [with_ids(batch, now) for batch in batches if batch.records]
         )
-        while owed:
-            body = await self._worker.call(self._encoder.body, owed, self._limit)
+        while unsent:
+            body = await self._worker.call(self._encoder.body, unsent, self._limit)
             answer = await self._poster.post(body.data)
             if answer.status == 204:
-                owed = body.rest
+                unsent = body.rest
             else:
                 await self._adapt(body, answer)
 
-    async def _adapt(self, body: Body, answer: Answer) -> None:
-        """Change what made a request fail, so that it can go again, or else raise."""
+    async def _adapt(self, body: Body, answer: Response) -> None:
+        """Prepare to send a failed request again, smaller or renamed, or else raise."""
         status, message = answer.status, _message(answer)
         if status == 413 and body.points > 1:
             self._limit = len(body.data) // 2
             return
-        unfit = status in (400, 422)
-        if unfit and (found := _CONFLICT.search(message)):
+        bad_request = status in (400, 422)
+        if bad_request and (found := _CONFLICT.search(message)):
             column = Column(measurement=found[2], key=found[1], type=found[3])
             if column.key in ("id", "number"):  # Every record has these.
                 raise ConnectionError(
@@ -152,17 +152,14 @@ class InfluxDBSink(Service):
                 self._encoder.rename, column
             ):
                 return
-        refused = status == 413 or (unfit and _FAULT_OF_A_RECORD.search(message))
+        refused = status == 413 or (bad_request and _FAULT_OF_A_RECORD.search(message))
         kind = RecordsRefused if refused else ConnectionError
         raise kind(f"{self._poster.address} answered {status}: {message}")
 
 
-def _message(answer: Answer) -> str:
-    try:
-        document = json.loads(answer.text)
-    except (ValueError, RecursionError):
-        document = None
-    match document:
+def _message(answer: Response) -> str:
+    """The reason that the server gives for an error."""
+    match parse_json(answer.text):
         case {"message": str(message)} | {"error": str(message)}:
             return message
     return answer.text.strip() or "no reason given"

@@ -14,8 +14,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 from datalogd.interfaces import IReactor, IRecordSink, RecordsRefused
 from datalogd.options import Options, as_string
 from datalogd.sinks.remote.broker import BrokerSink, Message, check_size, escape_level
-from datalogd.sinks.remote.settings import Address, ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.remote.templates import Template
+from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.server_options import (
+    Address,
+    ClientTLS,
+    Login,
+    Scheme,
+    as_address,
+)
 from datalogd.sinks.threaded import ThreadedSink
 
 MOST_IN_FLIGHT = 100
@@ -31,13 +37,13 @@ _FAULTS_OF_A_RECORD = {0x95, 0x99}  # Packet too large; payload format invalid.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class MQTTSettings:
     """The options of an ``mqtt`` sink."""
 
     address: Address
     tls: ClientTLS | None
     login: Login | None
-    topic: Template
+    topic: NameTemplate
     version: MQTTProtocolVersion
     client_id: str
     retain: bool
@@ -48,7 +54,7 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     address = table.parsed("url", lambda value: as_address(value, _SCHEMES))
-    settings = Settings(
+    settings = MQTTSettings(
         address=address,
         tls=ClientTLS.from_config(table, address is None or address.secure),
         login=Login.from_config(table),
@@ -63,11 +69,11 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     return ThreadedSink(reactor, MQTTSink(settings))
 
 
-def _as_topic(value: object) -> Template:
+def _as_topic(value: object) -> NameTemplate:
     text = as_string(value)
     if "+" in text or "#" in text or text.startswith("$"):
         raise ValueError("must not hold the wildcards + and #, or begin with $")
-    return Template(text, escape_level)
+    return NameTemplate(text, escape_level)
 
 
 def _as_version(value: object) -> MQTTProtocolVersion:
@@ -77,35 +83,29 @@ def _as_version(value: object) -> MQTTProtocolVersion:
 
 
 class MQTTSink(BrokerSink):
-    """Counts a record as safe when its PUBACK reports success."""
+    """Publishes at QoS 1. A record is safe when its PUBACK reports success."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: MQTTSettings) -> None:
         super().__init__(settings.topic)
         self._settings = settings
-        self._connection: _Connection | None = None
 
-    def connect(self) -> None:
-        self._connection = _Connection(self._settings)
-        self._connection.open()
-
-    def tend(self) -> bool:
-        return self._connection is not None and self._connection.tend()
-
-    def publish(self, messages: Sequence[Message]) -> None:
-        assert self._connection is not None
-        self._connection.publish(messages)
-
-    def disconnect(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection is not None:
+    def connect(self) -> "_Connection":
+        connection = _Connection(self._settings)
+        try:
+            connection.open()
+        except Exception:
             connection.close()
+            raise
+        return connection
 
 
 class _Client(Client):
-    """Understands how Mosquitto enforces its ``message_size_limit``.
+    """paho's client, taught how Mosquitto enforces its ``message_size_limit``.
 
-    It gives the reason "packet too large" in a PUBACK, where MQTT does not allow
-    that one. paho would hang up, and the record would be tried for ever.
+    Mosquitto answers with the reason "packet too large" in a PUBACK, where MQTT does
+    not allow that reason. paho hangs up without showing the reason to any callback,
+    so the record would be tried for ever. This class is the only code that uses
+    paho's private names, and ``PahoTests`` fails if paho changes them.
     """
 
     def _handle_pubackcomp(self, cmd: Any) -> MQTTErrorCode:
@@ -117,14 +117,14 @@ class _Client(Client):
 class _Connection:
     """One clean session. The calling thread runs paho's loop, and so its callbacks."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: MQTTSettings) -> None:
         self._settings = settings
         self._is_v5 = settings.version == MQTTProtocolVersion.MQTTv5
         self._accepted = False
         self._window = MOST_IN_FLIGHT
         self._largest = min(settings.max_packet_size, LARGEST_PACKET)
         self._in_flight = 0
-        self._trouble: Exception | None = None
+        self._error: Exception | None = None
         self._client = client = _Client(
             CallbackAPIVersion.VERSION2,
             settings.client_id,
@@ -150,12 +150,12 @@ class _Connection:
             raise ConnectionError(f"cannot connect to {address}: {error}") from None
         self._wait_until(lambda: self._accepted)
 
-    def tend(self) -> bool:
+    def keep_alive(self) -> bool:
         self._step(0)
-        return self._trouble is None
+        return self._error is None
 
     def publish(self, messages: Sequence[Message]) -> None:
-        # Look at all before sending any, or finding a refused one would repeat others.
+        # Check all before sending any, so that a refusal causes no repeats.
         for message in messages:
             self._check(message)
         for topic, payload, _ in messages:
@@ -168,35 +168,39 @@ class _Connection:
         client = self._client
         client.on_connect = client.on_publish = client.on_disconnect = None
         client.disconnect()
-        if socket := client.socket():  # The broker is not reading.
+        if socket := client.socket():  # Still open if the broker is not reading.
             socket.close()
 
     def _check(self, message: Message) -> None:
         topic_size = len(message.topic.encode())
         check_size("topic", topic_size, LONGEST_TOPIC, "MQTT's limit")
-        # The topic with its length, a packet id, and in MQTT 5 no properties.
-        rest = 2 + topic_size + 2 + self._is_v5 + len(message.payload)
-        size = 1 + (rest.bit_length() + 6) // 7 + rest
+        # A PUBLISH holds the topic's length, the topic, a packet id, in MQTT 5 a byte
+        # for "no properties", and the payload. Before those come a byte for the type
+        # of packet and their total length, at 7 bits to a byte.
+        length = 2 + topic_size + 2 + (1 if self._is_v5 else 0) + len(message.payload)
+        size = 1 + (length.bit_length() + 6) // 7 + length
         check_size("packet", size, self._largest, "the maximum packet size")
 
     def _wait_until(self, condition: Callable[[], bool]) -> None:
+        """Run paho until `condition` holds. Raises if the broker fails or is silent."""
         in_flight, heard = self._in_flight, time.monotonic()
-        while not self._trouble and not condition():
+        while not self._error and not condition():
             self._step(min(1.0, SILENCE_SECONDS))
             if self._in_flight < in_flight:
                 in_flight, heard = self._in_flight, time.monotonic()
             elif time.monotonic() - heard > SILENCE_SECONDS:
                 self._fail(f"gave no answer within {SILENCE_SECONDS:g} s")
-        if self._trouble:
-            raise self._trouble
+        if self._error:
+            raise self._error
 
     def _step(self, seconds: float) -> None:
-        if self._trouble:
+        """Let paho read and write once, waiting at most `seconds` for the broker."""
+        if self._error:
             return
         try:
             code = self._client.loop(seconds)
         except RecordsRefused as refusal:
-            self._trouble = self._trouble or refusal
+            self._error = self._error or refusal
         except Exception as error:
             self._fail(f"sent a packet that is not understood: {error}")
         else:
@@ -241,4 +245,4 @@ class _Connection:
         """End the use of this connection. The first cause is the one to report."""
         refused = reason is not None and reason.value in _FAULTS_OF_A_RECORD
         kind = RecordsRefused if refused else ConnectionError
-        self._trouble = self._trouble or kind(f"{self._settings.address} {what}")
+        self._error = self._error or kind(f"{self._settings.address} {what}")

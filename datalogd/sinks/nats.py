@@ -1,9 +1,7 @@
 """The ``nats`` sink: a message for each record, in a JetStream stream."""
 
-import asyncio
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 from nats.errors import Error as NATSError
@@ -11,10 +9,16 @@ from nats.errors import Error as NATSError
 from datalogd._util.logs import ThinnedLog, describe
 from datalogd.interfaces import IReactor, IRecordSink
 from datalogd.options import Options, as_list, as_string
-from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
-from datalogd.sinks.remote.jetstream import Connection, Settings
-from datalogd.sinks.remote.settings import Address, ClientTLS, Login, Scheme, as_address
-from datalogd.sinks.remote.templates import Template
+from datalogd.sinks.remote.broker import BrokerSink, escape_level
+from datalogd.sinks.remote.jetstream import NATSConnection, NATSSettings
+from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.server_options import (
+    Address,
+    ClientTLS,
+    Login,
+    Scheme,
+    as_address,
+)
 from datalogd.sinks.threaded import ThreadedSink
 
 _SCHEMES = {"nats": Scheme(4222, secure=False), "tls": Scheme(4222, secure=True)}
@@ -25,7 +29,7 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
     servers = table.parsed("url", _as_servers, stand_in=())
-    settings = Settings(
+    settings = NATSSettings(
         servers=servers,
         tls=ClientTLS.from_config(table, all(each.secure for each in servers)),
         login=Login.from_config(table),
@@ -55,7 +59,7 @@ def _as_servers(value: object) -> tuple[Address, ...]:
     return servers
 
 
-def _as_subject(value: object) -> Template:
+def _as_subject(value: object) -> NameTemplate:
     text = as_string(value)
     # A stream that began with a wildcard would also take the server's own subjects.
     if not re.fullmatch(r"[^\s.*>${][^\s.*>{]*(\.[^\s.*>]+)*", text):
@@ -63,7 +67,7 @@ def _as_subject(value: object) -> Template:
             "must be words between dots, without spaces, * or >, and begin with "
             f'a fixed word, as in "{_DEFAULT_SUBJECT}"'
         )
-    return Template(text, escape_level)
+    return NameTemplate(text, escape_level)
 
 
 def _as_stream(value: object) -> str:
@@ -73,53 +77,35 @@ def _as_stream(value: object) -> str:
 
 
 class NATSSink(BrokerSink):
-    """Runs a `Connection` on an event loop of its own, to each server in turn."""
+    """Publishes to a JetStream stream, trying the servers in turn."""
 
-    def __init__(self, settings: Settings, log: ThinnedLog) -> None:
+    def __init__(self, settings: NATSSettings, log: ThinnedLog) -> None:
         super().__init__(settings.subject)
         self._settings = settings
         self._log = log
         self._servers = list(settings.servers)
-        self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        self._connection: Connection | None = None
 
-    def connect(self) -> None:
+    def connect(self) -> NATSConnection:
         tls = self._settings.tls.context() if self._settings.tls else None
         causes = []
         for server in list(self._servers):
             # A server that is cut off from its cluster still takes connections,
             # so the next attempt begins with another.
             self._servers.append(self._servers.pop(0))
-            self._connection = connection = Connection(self._settings, server)
+            connection = NATSConnection(self._settings, server)
             try:
-                self._runner.run(connection.open(tls))
+                connection.open(tls)
+                risks = connection.ensure_stream()
             except (OSError, NATSError) as error:
                 causes.append(f"{server}: {describe(error)}")
-                self.disconnect()
+                connection.close()
                 continue
-            if self._settings.create_stream:
-                for doubt in self._runner.run(connection.provide_stream()):
-                    self._log.warn(
-                        "the JetStream stream {stream} {doubt}",
-                        doubt,
-                        stream=self._settings.stream,
-                        doubt=doubt,
-                    )
-            return
+            for risk in risks:
+                self._log.warn(
+                    "the JetStream stream {stream} {risk}",
+                    risk,
+                    stream=self._settings.stream,
+                    risk=risk,
+                )
+            return connection
         raise ConnectionError("cannot connect to " + "; ".join(causes))
-
-    def tend(self) -> bool:
-        if self._connection is None:
-            return False
-        return self._runner.run(self._connection.tend())
-
-    def publish(self, messages: Sequence[Message]) -> None:
-        assert self._connection is not None
-        self._runner.run(self._connection.publish(messages))
-
-    def disconnect(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection is not None:
-            with self._runner as runner, suppress(Exception):
-                self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-                runner.run(connection.close())

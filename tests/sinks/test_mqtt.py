@@ -1,8 +1,13 @@
+import contextlib
 import signal
+import socket
 from urllib.parse import unquote
 
+from paho.mqtt.client import MQTT_ERR_PROTOCOL, Client, MQTTv5
+from paho.mqtt.enums import CallbackAPIVersion
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
+from datalogd.interfaces import RecordsRefused
 from datalogd.sinks import mqtt
 from datalogd.sinks.remote import broker
 from datalogd.testing import SinkContract
@@ -124,11 +129,32 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
 
     async def test_an_idle_connection_is_kept_alive(self):
         self.patch(mqtt, "KEEPALIVE_SECONDS", 1)
-        self.patch(broker, "TEND_SECONDS", 0.05)
+        self.patch(broker, "KEEP_ALIVE_CHECK_SECONDS", 0.05)
         self.server.restart("log_type all")
         await self.write(self.started(client_id="north"), one(0))
         log = self.server.directory / "server.log"
         wait_until(lambda: "PINGREQ from north" in log.read_text(), "a ping")
+
+
+class PahoTests(SynchronousTestCase):
+    """These fail if paho changes the private names that the sink has to use."""
+
+    def read_mosquittos_refusal(self, client_class):
+        """Have a client read a PUBACK with the reason "packet too large"."""
+        client = client_class(CallbackAPIVersion.VERSION2, protocol=MQTTv5)
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            client.connect(*listener.getsockname())
+            with listener.accept()[0] as peer, client.socket() as own:
+                peer.sendall(bytes.fromhex("40 03 0001 95"))
+                own.settimeout(60)
+                return client.loop_read()
+
+    def test_the_subclass_sees_the_reason(self):
+        self.assertRaises(RecordsRefused, self.read_mosquittos_refusal, mqtt._Client)
+
+    def test_the_subclass_is_still_needed(self):
+        with contextlib.suppress(ValueError):  # paho 2.1 raises this.
+            self.assertEqual(self.read_mosquittos_refusal(Client), MQTT_ERR_PROTOCOL)
 
 
 class MQTTOptionTests(OptionTests, SynchronousTestCase):

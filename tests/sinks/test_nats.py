@@ -78,7 +78,7 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
         self.assertEqual(config["duplicate_window"], 7200 * 10**9)
         self.assertEqual((config["storage"], config["discard"]), ("file", "new"))
 
-    async def test_a_stream_that_exists_is_left_alone_but_doubted(self):
+    async def test_a_stream_that_exists_is_left_alone_with_a_warning(self):
         self.set_stream(storage="memory")
         log = capture_log(self)
         await self.write(self.started(), one(0))
@@ -183,7 +183,7 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
         self.assertEqual(ids, ["id1"] * 3)
 
     async def test_a_duplicate_of_what_is_never_stored_is_not_safe(self):
-        self.patch(jetstream, "_PAUSES", (0, 0))
+        self.patch(jetstream, "_RESEND_PAUSES", (0, 0))
         self.answer_with(*[{"stream": "DATALOGD", "seq": 0, "duplicate": True}] * 2)
         await self.assert_retried(self.started(create_stream=False), "yet to store")
 

@@ -1,1 +1,1 @@
-"""What the sinks for MQTT, NATS and InfluxDB are made of."""
+"""The parts of the MQTT, NATS and InfluxDB sinks: options, names and connections."""

@@ -1,24 +1,24 @@
-"""What the sinks for message brokers share."""
+"""The base class of the MQTT and NATS sinks, which publish records as JSON."""
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from threading import Event, Lock, Thread
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch
-from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
+from datalogd.sinks.remote.names import EMPTY, NameTemplate, percent_encode
 from datalogd.sinks.threaded import BlockingSink
 
-TEND_SECONDS = 2.0
+KEEP_ALIVE_CHECK_SECONDS = 2.0
 
 _UNSAFE = re.compile(r"[^\w-]")
 
 
 def escape_level(name: str) -> str:
-    """A name as one level of a topic or subject, and never a wildcard."""
+    """Escape a name so that it is one level of a topic, and never a wildcard."""
     return percent_encode(name, _UNSAFE) or EMPTY
 
 
@@ -30,46 +30,49 @@ class Message(NamedTuple):
     id: str
 
 
-def check_size(what: str, size: int, limit: int, whose: str) -> None:
-    """Refuse a record for which something would be too large."""
+def check_size(what: str, size: int, limit: int, label: str) -> None:
+    """Refuse a record if `size`, that of its topic or message, exceeds `limit`."""
     if size > limit:
-        raise RecordsRefused(f"its {what} has {size} bytes, but {whose} is {limit}")
+        raise RecordsRefused(f"its {what} has {size} bytes, but {label} is {limit}")
+
+
+class Connection(Protocol):
+    """One connection to a broker. It is used until its first error."""
+
+    def keep_alive(self) -> bool:
+        """Exchange any pings that are due. Returns whether it is still connected."""
+
+    def publish(self, messages: Sequence[Message]) -> None:
+        """Return when the broker has acknowledged every message."""
+
+    def close(self) -> None:
+        """Disconnect, without waiting long for a broker that is not reading."""
 
 
 class BrokerSink(BlockingSink):
     """Publishes each record as a message of JSON, over one lasting connection.
 
-    A client library neither reconnects nor queues here: after any trouble the
-    connection is dropped, and the records come from the journal again.
+    The client library is not allowed to reconnect or to queue messages. After any
+    error the connection is dropped, and the records come from the journal again.
 
-    Subclasses define the other four methods. No two of them run at once.
+    A second thread keeps the connection alive between writes. A lock ensures that
+    only one thread uses the connection at a time.
     """
 
-    def __init__(self, topic: Template) -> None:
+    def __init__(self, topic: NameTemplate) -> None:
         self._topic = topic
-        self._turn = Lock()
+        self._connection: Connection | None = None
+        self._lock = Lock()
         self._closed = Event()
 
-    def connect(self) -> None:
-        """Make a new connection."""
-        raise NotImplementedError
-
-    def tend(self) -> bool:
-        """Exchange any pings that are due. Returns whether there is a connection."""
-        raise NotImplementedError
-
-    def publish(self, messages: Sequence[Message]) -> None:
-        """Return when the broker has acknowledged every message."""
-        raise NotImplementedError
-
-    def disconnect(self) -> None:
-        """Drop whatever there is of a connection."""
+    def connect(self) -> Connection:
+        """Make a new connection. Subclasses define this."""
         raise NotImplementedError
 
     def open(self) -> None:
         self._closed = Event()
         name = f"datalogd {type(self).__name__} pings"
-        Thread(target=self._idle, args=(self._closed,), name=name, daemon=True).start()
+        Thread(target=self._ping, args=(self._closed,), name=name, daemon=True).start()
 
     def write_many(self, batches: Sequence[Batch]) -> None:
         messages = []
@@ -79,18 +82,25 @@ class BrokerSink(BlockingSink):
                 Message(topic, line.encode(errors="backslashreplace"), record.id or "")
                 for record, line in zip(batch.records, json_lines(batch), strict=True)
             ]
-        with self._turn:
-            if not self.tend():  # To lose an idle connection is no failure.
-                self.disconnect()
-                self.connect()
-            self.publish(messages)
+        with self._lock:
+            # A connection that was lost while idle is replaced without an error.
+            if self._connection is None or not self._connection.keep_alive():
+                self._disconnect()
+                self._connection = self.connect()
+            self._connection.publish(messages)
 
     def close(self) -> None:
         self._closed.set()
-        with self._turn:
-            self.disconnect()
+        with self._lock:
+            self._disconnect()
 
-    def _idle(self, closed: Event) -> None:
-        while not closed.wait(TEND_SECONDS):
-            with self._turn, suppress(Exception):  # The next write will report it.
-                self.tend()
+    def _disconnect(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close()
+
+    def _ping(self, closed: Event) -> None:
+        while not closed.wait(KEEP_ALIVE_CHECK_SECONDS):
+            with self._lock, suppress(Exception):  # The next write will report it.
+                if self._connection is not None:
+                    self._connection.keep_alive()

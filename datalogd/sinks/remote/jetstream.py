@@ -1,12 +1,11 @@
 """One connection to NATS, over which messages are stored in a JetStream stream."""
 
 import asyncio
-import json
 import ssl
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
@@ -16,53 +15,75 @@ from nats.js.errors import APIError, NotFoundError
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.options import Secret
+from datalogd.sinks.remote.answers import parse_json
 from datalogd.sinks.remote.broker import Message, check_size
-from datalogd.sinks.remote.settings import Address, ClientTLS, Login
-from datalogd.sinks.remote.templates import Template
+from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.server_options import Address, ClientTLS, Login
 
 MOST_IN_FLIGHT = 256
 CONNECT_SECONDS = 5
 SILENCE_SECONDS = 10.0
 LONGEST_SUBJECT = 4000
-"""With an inbox and two sizes, this fits a server's ``max_control_line`` of 4096."""
+"""A server allows 4,096 bytes for the subject, the reply inbox and two sizes."""
 
-_PAUSES = (0.0, 0.05, 0.2, 1.0)
+_RESEND_PAUSES = (0.0, 0.05, 0.2, 1.0)
 _TOO_LARGE_FOR_THE_STREAM = 10054
 _DUPLICATE_IN_PROCESS = 10158
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class NATSSettings:
     """The options of a ``nats`` sink."""
 
     servers: tuple[Address, ...]
     tls: ClientTLS | None
     login: Login | None
     token: Secret | None
-    subject: Template
+    subject: NameTemplate
     stream: str
     create_stream: bool
     replicas: int
     duplicate_window: float
 
 
-class Connection:
-    """Serves until its first error. All methods run on one asyncio loop."""
+class NATSConnection:
+    """A `Connection` whose blocking methods run nats-py on a private asyncio loop."""
 
-    def __init__(self, settings: Settings, server: Address) -> None:
+    def __init__(self, settings: NATSSettings, server: Address) -> None:
         self._settings = settings
         self._server = server
+        self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
         self._client = Client()
         self._replies = count()
         self._inbox = ""
         self._in_flight: dict[str, Message] = {}
-        self._unsettled: list[Message] = []
-        self._trouble: Exception | None = None
-        self._last_error: Exception | None = None
-        self._news = asyncio.Event()
+        self._unconfirmed: list[Message] = []
+        self._error: Exception | None = None
+        self._client_error: Exception | None = None
+        self._progress = asyncio.Event()
 
-    async def open(self, tls: ssl.SSLContext | None) -> None:
+    def open(self, tls: ssl.SSLContext | None) -> None:
         """Connect and log in."""
+        self._runner.run(self._open(tls))
+
+    def ensure_stream(self) -> list[str]:
+        """Create the stream if it is absent. Returns the risks in its settings."""
+        if not self._settings.create_stream:
+            return []
+        return self._runner.run(self._ensure_stream())
+
+    def keep_alive(self) -> bool:
+        self._runner.run(asyncio.sleep(0.002))  # The client answers pings meanwhile.
+        return self._client.is_connected and self._error is None
+
+    def publish(self, messages: Sequence[Message]) -> None:
+        self._runner.run(self._publish(messages))
+
+    def close(self) -> None:
+        with self._runner, suppress(Exception):
+            self._runner.run(asyncio.wait_for(self._client.close(), 1))
+
+    async def _open(self, tls: ssl.SSLContext | None) -> None:
         login, token = self._settings.login, self._settings.token
         user, password = login.reveal() if login else (None, None)
         try:
@@ -83,12 +104,11 @@ class Connection:
                     flush_timeout=SILENCE_SECONDS,
                 )
         except NATSError as error:
-            raise self._last_error or error from None
+            raise self._client_error or error from None
         self._inbox = self._client.new_inbox()
         await self._client.subscribe(f"{self._inbox}.*", cb=self._on_reply)
 
-    async def provide_stream(self) -> list[str]:
-        """Create the stream if it is absent. Returns how it falls short, if it does."""
+    async def _ensure_stream(self) -> list[str]:
         settings = self._settings
         words = settings.subject.text.split(".")
         wanted = StreamConfig(
@@ -106,13 +126,13 @@ class Connection:
             except NotFoundError:
                 found = (await manager.add_stream(wanted)).config
         except NATSError as error:
-            cause: object = self._last_error or error
+            cause: object = self._client_error or error
             if isinstance(error, APIError):
                 cause = error.description or "JetStream is not enabled"
             raise ConnectionError(
-                f"{self._server} cannot provide the stream {settings.stream}: {cause}"
+                f"it cannot provide the stream {settings.stream}: {cause}"
             ) from None
-        doubts = {
+        shortcomings = {
             "is kept only in memory": found.storage == StorageType.MEMORY,
             "drops messages that no consumer awaits": (
                 found.retention == RetentionPolicy.INTEREST
@@ -124,18 +144,12 @@ class Connection:
                 (found.duplicate_window or 0) < settings.duplicate_window
             ),
         }
-        return [doubt for doubt, holds in doubts.items() if holds]
+        return [text for text, applies in shortcomings.items() if applies]
 
-    async def tend(self) -> bool:
-        """Give the client a moment to read. Returns whether it is still of use."""
-        await asyncio.sleep(0.002)
-        return self._client.is_connected and self._trouble is None
-
-    async def publish(self, messages: Sequence[Message]) -> None:
-        """Return when the stream holds every message."""
+    async def _publish(self, messages: Sequence[Message]) -> None:
         for message in messages:
             self._check(message)
-        for pause in _PAUSES:
+        for pause in _RESEND_PAUSES:
             await asyncio.sleep(pause)
             for message in messages:
                 if len(self._in_flight) >= MOST_IN_FLIGHT:
@@ -146,17 +160,12 @@ class Connection:
                     message.topic, message.payload, reply, self._headers(message)
                 )
             await self._wait_for_replies(0)
-            messages, self._unsettled = self._unsettled, []
+            messages, self._unconfirmed = self._unconfirmed, []
             if not messages:
                 return
         raise ConnectionError(
             f"{self._server} knows the id of a record that it has yet to store"
         )
-
-    async def close(self) -> None:
-        """Disconnect, without waiting long for a server that is not reading."""
-        async with asyncio.timeout(1):
-            await self._client.close()
 
     def _headers(self, message: Message) -> dict[str, str]:
         return {
@@ -165,41 +174,42 @@ class Connection:
         }
 
     def _check(self, message: Message) -> None:
-        """A server hangs up on what is too large, and counts the headers."""
+        """Refuse a message too large for the server, which would only hang up."""
         check_size("subject", len(message.topic.encode()), LONGEST_SUBJECT, "the limit")
         lines = (f"{key}: {text}\r\n" for key, text in self._headers(message).items())
         size = len(f"NATS/1.0\r\n{''.join(lines)}\r\n".encode()) + len(message.payload)
         check_size("message", size, self._client.max_payload, "max_payload")
 
     async def _wait_for_replies(self, remaining: int) -> None:
-        while not self._trouble and len(self._in_flight) > remaining:
-            self._news.clear()
+        while not self._error and len(self._in_flight) > remaining:
+            self._progress.clear()
             try:
                 async with asyncio.timeout(SILENCE_SECONDS):
-                    await self._news.wait()
+                    await self._progress.wait()
             except TimeoutError:
                 self._fail(f"gave no acknowledgement within {SILENCE_SECONDS:g} s")
-        if self._trouble:
-            raise self._trouble
+        if self._error:
+            raise self._error
 
     async def _on_reply(self, reply: Msg) -> None:
         message = self._in_flight.pop(reply.subject, None)
         if message is None:
             return
-        self._news.set()
+        self._progress.set()
         stream = self._settings.stream
-        match _parsed(reply.data):
+        match parse_json(reply.data):
             case {"error": {"err_code": code}} if code == _DUPLICATE_IN_PROCESS:
-                self._unsettled.append(message)
+                self._unconfirmed.append(message)
             case {"error": {"description": cause} as error}:
                 self._fail(
                     f"did not store a message in {stream}: {cause}",
                     refused=error.get("err_code") == _TOO_LARGE_FOR_THE_STREAM,
                 )
             case {"stream": name, "seq": int(sequence)} if name == stream:
-                # Zero: an equal id is on its way to the replicas, and may not arrive.
+                # Sequence 0 means that an earlier copy is still on its way to the
+                # replicas. That copy may never arrive, so this one is sent again.
                 if not sequence:
-                    self._unsettled.append(message)
+                    self._unconfirmed.append(message)
             case _:
                 self._fail(
                     f"has no stream {stream} that takes the subject {message.topic}, "
@@ -207,7 +217,7 @@ class Connection:
                 )
 
     async def _on_error(self, error: Exception) -> None:
-        self._last_error = error
+        self._client_error = error
         if self._inbox:
             self._fail(f"failed: {error}")
 
@@ -216,12 +226,5 @@ class Connection:
 
     def _fail(self, what: str, *, refused: bool = False) -> None:
         kind = RecordsRefused if refused else ConnectionError
-        self._trouble = self._trouble or kind(f"{self._server} {what}")
-        self._news.set()
-
-
-def _parsed(data: bytes) -> Any:
-    try:
-        return json.loads(data)
-    except ValueError:
-        return None
+        self._error = self._error or kind(f"{self._server} {what}")
+        self._progress.set()

@@ -12,7 +12,7 @@ from datalogd._util.timestamps import format_time, to_micros
 from datalogd.formats.jsonl import json_value
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, FieldType, Record, Stream, Value
-from datalogd.sinks.remote.templates import EMPTY, Template, percent_encode
+from datalogd.sinks.remote.names import EMPTY, NameTemplate, percent_encode
 
 REMEMBERED_POINTS = 50_000
 REMEMBERED_CONFLICTS = 20_000
@@ -27,8 +27,8 @@ _TYPES = {
     FieldType.TIMESTAMP: "string",
 }
 
-# What line protocol cannot hold, or servers read in different ways, is encoded as
-# in a URL. So is a percent sign, but only where it could be taken for that.
+# Characters that line protocol cannot hold, or that servers read in different ways,
+# are percent-encoded. A percent sign is encoded only before two hexadecimal digits.
 _AMBIGUOUS = r"%(?=[0-9A-Fa-f]{2})|[\n\ud800-\udfff]"
 _UNSAFE_TEXT = re.compile(_AMBIGUOUS)
 _UNSAFE_NAME = re.compile(rf'{_AMBIGUOUS}|[\x00-\x1f\x7f\\":]|\A[_#]|\A%\Z')
@@ -38,12 +38,12 @@ _STRING = str.maketrans({'"': r"\"", "\\": r"\\"})
 
 
 def escape_name(name: str) -> str:
-    """A name as InfluxDB will hold it."""
+    """Percent-encode the characters of a name that InfluxDB cannot hold."""
     return percent_encode(name, _UNSAFE_NAME) or EMPTY
 
 
 class Column(NamedTuple):
-    """A field as InfluxDB knows it."""
+    """A field's measurement, key and type in InfluxDB."""
 
     measurement: str
     key: str
@@ -63,20 +63,20 @@ class Body(NamedTuple):
 class Encoder:
     """Makes a point of each record. Use it from one thread."""
 
-    def __init__(self, measurement: Template, *, typed_names: bool = False) -> None:
+    def __init__(self, measurement: NameTemplate, *, typed_names: bool = False) -> None:
         self._measurement = measurement
         self._typed_names = typed_names
         self._conflicts: BoundedCache[Column, bool] = BoundedCache(REMEMBERED_CONFLICTS)
         self._owners: BoundedCache[int, int] = BoundedCache(REMEMBERED_POINTS)
 
     def rename(self, column: Column) -> bool:
-        """Add its type to a column's key from now on, unless it has that already."""
+        """Write a column as ``key:type`` from now on. Returns whether that is new."""
         if ":" in column.key or column.key in _RESERVED:
             return False
         return self._conflicts.put(column, True)
 
     def body(self, batches: Sequence[Batch], limit: int) -> Body:
-        """The first record, and as many more as fit in `limit` bytes.
+        """Encode the first record, and as many more as fit in `limit` bytes.
 
         A body never gives one key two types, since a server would then not
         say which key is at fault.
@@ -129,12 +129,12 @@ class Encoder:
                 if field := _field(key, type, value):
                     fields.append(field)
             clash = ""
-            if not self._claim(hash((name, tags, time)), hash(id)):
+            if not self._claim_point(hash((name, tags, time)), hash(id)):
                 clash = f"clash={escape_name(id).translate(_KEY)},"
             yield f"{name},{clash}{tags} {','.join(fields)} {time}\n".encode()
 
-    def _claim(self, point: int, record: int) -> bool:
-        """Whether a record may have a point, as no other is known to have it."""
+    def _claim_point(self, point: int, record: int) -> bool:
+        """Reserve a series and time for a record, unless another record has them."""
         owner = self._owners.get(point)
         if owner is None:
             owner = self._owners.put(point, record)
@@ -142,10 +142,11 @@ class Encoder:
 
 
 def _nanoseconds(record: Record) -> int:
-    """A record's time, with three more digits to set it apart from others of that time.
+    """A record's time in nanoseconds.
 
-    They are the same whenever the record is delivered, and for a numbered
-    record whichever collector delivers it.
+    Records have whole microseconds, so the last three digits are free. They are
+    used to keep records of the same time from overwriting each other. A record gets
+    the same digits at each delivery, and a numbered one from every collector.
     """
     if record.number is None and record.position is not None:
         mark = record.position
@@ -161,6 +162,7 @@ def _nanoseconds(record: Record) -> int:
 
 
 def _field(key: str, type: str, value: Value) -> str | None:
+    """Encode one value as ``key=value``. A missing value or NaN gives ``None``."""
     if value is None:
         return None
     if isinstance(value, str | datetime):

@@ -8,11 +8,11 @@ from datalogd.records import Stream
 
 PLACEHOLDERS = ("protocol", "source", "station", "table")
 EMPTY = "%"
-"""Stands for an empty name. No other name is escaped to this."""
+"""What an empty name is escaped to. No other name is escaped to a lone ``%``."""
 
 
 def percent_encode(text: str, unsafe: re.Pattern[str]) -> str:
-    """Write what `unsafe` matches as in a URL, so that ``unquote`` restores it."""
+    """Percent-encode what `unsafe` matches. ``urllib.parse.unquote`` reverses this."""
     return unsafe.sub(_encoded, text)
 
 
@@ -20,10 +20,11 @@ def _encoded(match: re.Match[str]) -> str:
     return "".join(f"%{byte:02X}" for byte in match[0].encode(errors="surrogatepass"))
 
 
-class Template:
-    """Text such as ``plant/{station}/{table}``, whose names pass through `escape`.
+class NameTemplate:
+    """A pattern for a topic or a measurement, such as ``plant/{station}/{table}``.
 
-    Raises ``ValueError`` if the text is not a template.
+    Each name that fills a placeholder is first passed through `escape`. Raises
+    ``ValueError`` if `text` is empty or has an unknown placeholder.
     """
 
     def __init__(self, text: str, escape: Callable[[str], str]) -> None:
@@ -43,7 +44,7 @@ class Template:
             raise ValueError(f"may have braces only in {known}")
 
     def fill(self, stream: Stream) -> str:
-        """The text for one stream."""
+        """Fill the placeholders with the names of a stream."""
         return self.text.format_map(
             {name: self._escape(getattr(stream, name)) for name in PLACEHOLDERS}
         )

@@ -1,4 +1,4 @@
-"""The options that say where a server is, and how to know it."""
+"""The options that give a server's address, the login and the TLS files."""
 
 import ssl
 from collections.abc import Mapping
@@ -11,14 +11,14 @@ from datalogd.options import Options, Secret
 
 
 class Scheme(NamedTuple):
-    """What the start of a URL implies."""
+    """The default port of a URL's scheme, and whether that scheme uses TLS."""
 
     port: int
     secure: bool
 
 
 class Address(NamedTuple):
-    """A server's URL, which holds no secret."""
+    """A server's URL. It never holds a secret, so it may be shown in errors."""
 
     scheme: str
     host: str
@@ -34,7 +34,7 @@ class Address(NamedTuple):
 def as_address(
     value: object, schemes: Mapping[str, Scheme], *, with_path: bool = False
 ) -> Address:
-    """For `Options.parsed`: a URL. No error repeats it, as it may hold a password."""
+    """Parse the option ``url``. Errors never quote it, as it may hold a password."""
     wrong = ValueError(
         "must be like " + " or ".join(f'"{name}://HOST:PORT"' for name in schemes)
     )
@@ -72,7 +72,7 @@ class Login(NamedTuple):
         return None if username is None else cls(username, password)
 
     def reveal(self) -> tuple[str, str | None]:
-        """The name, and the password itself."""
+        """The name and the password as plain text, to hand to a client library."""
         return self.username, self.password.reveal() if self.password else None
 
 
@@ -83,12 +83,13 @@ class ClientTLS:
     ca_file: Path | None
     """The authorities to trust, in place of the system's."""
     cert_file: Path | None
+    """The client's own certificate, for a server that asks for one."""
     key_file: Path | None
-    """Unless the key is in `cert_file`."""
+    """The private key, or ``None`` if `cert_file` holds it too."""
 
     @classmethod
     def from_config(cls, table: Options, secure: bool) -> "ClientTLS | None":
-        """Read a sink's table. There is no result unless its URL is `secure`."""
+        """Read the files' paths from a sink's table. Without TLS, return ``None``."""
         keys = ("ca_file", "cert_file", "key_file")
         paths = {key: table.path(key, None) for key in keys}
         for key, path in paths.items():
@@ -99,7 +100,7 @@ class ClientTLS:
         return cls(**paths) if secure else None
 
     def context(self) -> ssl.SSLContext:
-        """Read the files. Each connection does, so renewing them needs no restart."""
+        """Load the files. Each new connection does, so renewals need no restart."""
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:

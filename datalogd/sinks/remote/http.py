@@ -1,7 +1,7 @@
-"""Posting text to one HTTP URL, with a bound on the answer."""
+"""Posting text to one HTTP URL, and reading a bounded part of the response."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from treq.client import HTTPClient
 from twisted.internet.defer import CancelledError, Deferred
@@ -17,24 +17,25 @@ from twisted.web.client import Agent, HTTPConnectionPool
 from twisted.web.iweb import IPolicyForHTTPS
 from zope.interface import implementer
 
+from datalogd._util.logs import describe
 from datalogd._util.threads import Worker
 from datalogd.interfaces import IReactor
 from datalogd.options import Secret
-from datalogd.sinks.remote.settings import Address, ClientTLS
+from datalogd.sinks.remote.server_options import Address, ClientTLS
 
-LONGEST_ANSWER = 16_384
+LONGEST_RESPONSE = 16_384
 CONNECT_SECONDS = 10
 IDLE_SECONDS = 30
 
 
-class Answer(NamedTuple):
-    """A response, with the start of its body."""
+class Response(NamedTuple):
+    """A response's status, and the first `LONGEST_RESPONSE` bytes of its body."""
 
     status: int
     text: str
 
 
-class Poster:
+class HTTPPoster:
     """Makes one request at a time, over a lasting connection."""
 
     def __init__(
@@ -56,9 +57,13 @@ class Poster:
         self._pool.cachedConnectionTimeout = IDLE_SECONDS
         self._agent: Agent | None = None
 
-    async def post(self, data: bytes) -> Answer:
-        """Any answer, redirections included, or a ``ConnectionError``."""
-        agent, self._agent = self._agent or await self._new_agent(), None
+    async def post(self, data: bytes) -> Response:
+        """Post `data` and return the response, whatever its status.
+
+        Redirections are not followed. Raises ``ConnectionError`` if no response comes.
+        """
+        agent = self._agent or await self._new_agent()
+        self._agent = None  # If this request fails, the next reads the TLS files again.
         headers: dict[Any, Any] = {"Content-Type": "text/plain; charset=utf-8"}
         if self._authorization:
             headers["Authorization"] = self._authorization.reveal()
@@ -74,37 +79,35 @@ class Poster:
             cause = _cause(error)
             if isinstance(cause, CancelledError):
                 raise cause from None
-            raise ConnectionError(
-                f"no answer from {self.address}: {str(cause) or type(cause).__name__}"
-            ) from None
+            reason = describe(cause)
+            raise ConnectionError(f"no answer from {self.address}: {reason}") from None
         reader = _BodyReader()
         response.deliverBody(reader)
         text = (await reader.finished).decode(errors="replace")
-        self._agent = agent  # After a failure, the TLS files are read afresh.
-        return Answer(response.code, text)
+        self._agent = agent
+        return Response(response.code, text)
 
     def close(self) -> Deferred[None]:
         """Drop the connection, if it is idle."""
-        closed: Deferred[None] = self._pool.closeCachedConnections()
-        return closed
+        return cast(Deferred[None], self._pool.closeCachedConnections())
 
     async def _new_agent(self) -> Agent:
         options: dict[str, Any] = {"pool": self._pool}
         if self._tls:
-            policy = await self._worker.call(_Policy, self._tls, self.address.host)
+            policy = await self._worker.call(_TLSPolicy, self._tls, self.address.host)
             options["contextFactory"] = policy
         return Agent(self._reactor, connectTimeout=CONNECT_SECONDS, **options)
 
 
 def _cause(error: BaseException) -> BaseException:
-    """Twisted's client wraps what went wrong in a list of failures."""
+    """Unwrap the real error, which Twisted's client puts in a list of failures."""
     while reasons := getattr(error, "reasons", None):
         error = reasons[0].value
     return error
 
 
 class _QuietPool(HTTPConnectionPool):
-    """Does not log two lines for each attempt to connect."""
+    """A pool that does not log two lines for each attempt to connect."""
 
     def getConnection(self, key: object, endpoint: Any) -> Any:
         return super().getConnection(key, _QuietEndpoint(endpoint))
@@ -112,6 +115,8 @@ class _QuietPool(HTTPConnectionPool):
 
 @implementer(IStreamClientEndpoint)
 class _QuietEndpoint:
+    """Wraps an endpoint, to turn off the logging of the factories that use it."""
+
     def __init__(self, endpoint: Any) -> None:
         self._endpoint = endpoint
 
@@ -121,11 +126,11 @@ class _QuietEndpoint:
 
 
 @implementer(IPolicyForHTTPS)
-class _Policy:
-    """Verifies the one host. Making this reads files, so it blocks."""
+class _TLSPolicy:
+    """TLS settings for one host. The constructor reads files, so it blocks."""
 
     def __init__(self, tls: ClientTLS, host: str) -> None:
-        tls.context()  # Its errors name the file at fault.
+        tls.context()  # Called only because its errors name the file at fault.
         options: dict[str, Any] = {}
         if tls.ca_file:
             options["trustRoot"] = trustRootFromCertificates(_certificates(tls.ca_file))
@@ -159,8 +164,8 @@ class _BodyReader(Protocol):
         self._is_wanted = True
 
     def dataReceived(self, data: bytes) -> None:
-        self._body += data[: LONGEST_ANSWER - len(self._body)]
-        if len(self._body) == LONGEST_ANSWER and self._is_wanted:
+        self._body += data[: LONGEST_RESPONSE - len(self._body)]
+        if len(self._body) == LONGEST_RESPONSE and self._is_wanted:
             self._hang_up()
             self.finished.callback(self._body)
 

@@ -1,0 +1,11 @@
+"""Reading what a server answered."""
+
+import json
+
+
+def parse_json(text: str | bytes) -> object:
+    """Parse an answer that should be JSON. Returns ``None`` if it is not."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return None
