@@ -9,7 +9,6 @@ from benchmarks import plain
 from benchmarks.harness import Figures, Scope, collector, start_timed
 from benchmarks.journals import fill
 from datalogd.journal import JournalReader
-from datalogd.journal.cursors import read_cursors
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import DATALOGD, scratch
 
@@ -76,7 +75,7 @@ def _drain(journal, sink):
         began = time.perf_counter()
         with JournalReader(daemon.data) as reader:
             end = reader.positions().stop
-            while not any(c.position == end for c in read_cursors(reader.db).values()):
+            while not any(c.position == end for c in reader.cursors().values()):
                 if time.perf_counter() - began > 300:
                     raise RuntimeError(f"the sink is stuck:\n{daemon.log}")
                 time.sleep(0.02)

@@ -10,12 +10,13 @@ from tests.support.processes import ROOT
 
 PROTOCOLS = {"sixnet", "ldep", "net0", "log4"}
 DAEMON = {"config", "service", "tap", "daemon"}
-PARTS = {"protocols", "links", "journal", "sinks", "web", "cli", *DAEMON}
+PARTS = {"protocols", "links", "journal", "sinks", "status", "web", "cli", *DAEMON}
 MAY_IMPORT = {
     "sinks": {"journal"},
     "sinks.ldep": {"links", "protocols"},
-    "web": {"journal", "links", "cli"},
-    "cli": PARTS,
+    "status": {"journal", "links"},
+    "web": {"journal", "links", "status"},
+    "cli": PARTS - {"web"},
     "__main__": {"cli"},
     **dict.fromkeys(DAEMON, PARTS - {"cli"}),
 }

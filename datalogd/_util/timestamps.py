@@ -43,3 +43,8 @@ def format_time(time: datetime) -> str:
     """ISO 8601 in UTC, with six fractional digits or none."""
     time = time.astimezone(UTC)
     return f"{time.date().isoformat()}T{time.time().isoformat()}Z"
+
+
+def time_text(micros: float | None) -> str | None:
+    """Microseconds since 1970 in ISO 8601, or ``None`` for ``None``."""
+    return None if micros is None else format_time(from_micros(round(micros)))

@@ -1,4 +1,4 @@
-"""``datalogd check``."""
+"""``datalogd check``: report every mistake in a configuration."""
 
 import os
 import sys
@@ -25,7 +25,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    # A plugin that fails to import is reported in one line, if it is wanted.
+    # Hide the tracebacks of plugins that fail to import. If the configuration uses
+    # such a plugin, that is reported as a mistake.
     globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
     config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
     try:
@@ -44,7 +45,7 @@ def _run(arguments: Namespace) -> None:
 
 
 def _notes(collector: Collector) -> Iterator[str]:
-    """What may not be meant, but depends on where and by whom the daemon is run."""
+    """Things that look wrong, but may be right where the daemon will really run."""
     if not collector.sources:
         yield "there are no sources, so nothing will be collected"
     data = collector.config.data

@@ -1,4 +1,4 @@
-"""``datalogd gaps``."""
+"""``datalogd gaps``: list the record numbers that are missing."""
 
 from argparse import ArgumentParser, Namespace
 

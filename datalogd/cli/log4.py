@@ -14,15 +14,10 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.protocol import Factory
 from zope.interface import implementer
 
+from datalogd._util.arguments import argument_type, duration, whole_number
 from datalogd._util.logs import describe, printable
 from datalogd._util.packing import with_ids
-from datalogd.cli.arguments import (
-    CommandError,
-    add_verb,
-    argument_type,
-    duration,
-    whole_number,
-)
+from datalogd.cli.arguments import CommandError, add_verb
 from datalogd.cli.running import run_reactor
 from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import IReactor, IRecordSink, ISerialTransport

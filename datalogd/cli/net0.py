@@ -14,10 +14,11 @@ from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from datalogd._util.arguments import duration, whole_number
 from datalogd._util.deferreds import wait_for
 from datalogd._util.logs import describe, printable
 from datalogd._util.timestamps import format_time
-from datalogd.cli.arguments import CommandError, add_verb, duration, whole_number
+from datalogd.cli.arguments import CommandError, add_verb
 from datalogd.cli.running import run_reactor
 from datalogd.daemon.config import load_config
 from datalogd.formats.jsonl import json_line, json_record

@@ -23,7 +23,7 @@ class Progress:
         if self._wanted and self._text:
             sys.stderr.write("\r\x1b[K" + ("" if failed else f"{self._text}\n"))
 
-    def show(self, done: int, text: str) -> None:
+    def show(self, done: float, text: str) -> None:
         """Note how far the work has got."""
         self._text = text
         if self._wanted and time.monotonic() >= self._next:

@@ -1,4 +1,4 @@
-"""What the verbs that read the journal share."""
+"""Arguments and output that are common to the verbs that read the journal."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -8,13 +8,13 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from datalogd._util.arguments import moment
 from datalogd._util.logs import printable
 from datalogd._util.timestamps import format_time
-from datalogd.cli.arguments import add_location, moment
+from datalogd.cli.arguments import add_location
 from datalogd.daemon.config import data_directory
 from datalogd.formats.jsonl import json_line
 from datalogd.journal import JournalReader, Selection
-from datalogd.journal.database import explained
 
 _KINDS = ("source", "station", "table")
 
@@ -51,15 +51,13 @@ def selection_from(arguments: Namespace) -> Selection:
 
 
 def _names(given: list[Any] | None) -> list[str] | None:
-    # Some versions of argparse make an empty list of --station=--.
+    # Some versions of argparse turn the value in --station=-- into an empty list.
     return given and ["--" if name == [] else name for name in given]
 
 
 def why_nothing(reader: JournalReader, selection: Selection) -> str:
-    """What to tell a person whose selection holds no records."""
-    with explained(reader.path):
-        keys = reader.db.execute("SELECT source, station, table_name FROM streams")
-        columns = list(zip(*keys, strict=True))
+    """Explain why a selection holds no records, with names that it may have meant."""
+    columns = list(zip(*reader.stream_names(), strict=True))
     wanted = (selection.sources, selection.stations, selection.tables)
     for kind, names, column in zip(_KINDS, wanted, columns, strict=False):
         for name in set(names or ()) - (known := set(column)):
@@ -95,12 +93,12 @@ def print_listing(
     columns: Sequence[str],
     if_empty: str,
 ) -> None:
-    """Print items whole as JSON lines, or some of their keys as a table."""
+    """Print items as JSON lines with every key, or as a table of `columns`."""
     if format == "jsonl":
         sys.stdout.writelines(json_line(item) + "\n" for item in items)
         return
     rows = ([_cell(item[name]) for name in columns] for item in items)
-    first = list(islice(rows, 1000))  # Enough to choose the widths by.
+    first = list(islice(rows, 1000))  # The first rows set the columns' widths.
     if not first:
         print(if_empty, file=sys.stderr)
         return

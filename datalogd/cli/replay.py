@@ -1,14 +1,15 @@
-"""``datalogd replay``."""
+"""``datalogd replay``: have stored records delivered to a sink again."""
 
 import sys
 from argparse import ArgumentParser, Namespace
 
+from datalogd._util.arguments import moment
 from datalogd._util.timestamps import EARLIEST, format_time
-from datalogd.cli.arguments import CommandError, add_location, moment
+from datalogd.cli.arguments import CommandError, add_location
 from datalogd.cli.reading import directory_from, open_reader
 from datalogd.journal import Selection
 from datalogd.journal.cursors import read_cursors, rewind
-from datalogd.journal.database import editing, explained
+from datalogd.journal.database import editing
 from datalogd.options import suggestion
 
 EXAMPLE = """
@@ -34,8 +35,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def _run(arguments: Namespace) -> None:
     selection = Selection(since=arguments.since)
-    with open_reader(arguments) as reader, explained(reader.path):
-        known = read_cursors(reader.db)
+    with open_reader(arguments) as reader:
+        known = reader.cursors()
         if arguments.sink not in known:
             hint = suggestion(arguments.sink, known) or "; no sink has run here yet"
             raise CommandError(f"there is no sink {arguments.sink!r}{hint}")

@@ -9,8 +9,9 @@ from twisted.internet.interfaces import IProtocolFactory
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
 from twisted.python.failure import Failure
 
+from datalogd._util.arguments import whole_number
 from datalogd._util.reactors import global_reactor
-from datalogd.cli.arguments import CommandError, whole_number
+from datalogd.cli.arguments import CommandError
 from datalogd.interfaces import IReactor
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint, server_endpoint

@@ -12,10 +12,11 @@ from datalogd.cli.reading import add_listing_format, open_reader, print_listing
 from datalogd.daemon.config import load_config
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.database import explained
-from datalogd.journal.summaries import StaleRule, Summaries
+from datalogd.journal.summaries import Summaries
 from datalogd.status.report import Json, age, counted, make_report, stored_state
 from datalogd.status.socket import ask_daemon
-from datalogd.web.settings import Settings
+from datalogd.status.staleness import StaleRule, read_stale_rules
+from datalogd.status.streams import describe_streams
 
 EXAMPLE = """
 datalogd status
@@ -78,7 +79,9 @@ def _stale_rules(arguments: Namespace, answer: Json) -> Sequence[StaleRule]:
     if arguments.data and not arguments.config:
         return ()
     # Mistakes are for `check` to report: this user may not even see the password.
-    return Settings.from_config(load_config(arguments.config).options).stale_rules
+    options = load_config(arguments.config).options
+    has_table = isinstance(options.get("web"), dict)
+    return read_stale_rules(options.table("web")) if has_table else ()
 
 
 def _streams(
@@ -86,7 +89,7 @@ def _streams(
 ) -> Iterator[Json]:
     with explained(reader.path):
         for start in range(0, len(ids), _AT_ONCE):
-            yield from summaries.streams(ids[start : start + _AT_ONCE])
+            yield from describe_streams(summaries, ids[start : start + _AT_ONCE])
 
 
 def _items(report: Json, streams: Iterable[Json]) -> Iterator[Json]:

@@ -10,7 +10,7 @@ from twisted.logger import Logger
 
 from datalogd.daemon.assembly import Parts, Source
 from datalogd.journal import Journal
-from datalogd.journal.cursors import read_cursors, remove_cursor
+from datalogd.journal.cursors import remove_cursor
 from datalogd.links.listener import CannotListen, Listener
 from datalogd.protocols import RecordFactory
 from datalogd.sinks.forwarder import Forwarder
@@ -140,7 +140,7 @@ class Reload:
             await new.stopService()
 
     async def _change_sinks(self) -> None:
-        known = await self._journal.read(lambda reader: read_cursors(reader.db))
+        known = await self._journal.read(lambda reader: reader.cursors())
         self._check()
         await stop_all(self.sinks.leaving)
         self._check()

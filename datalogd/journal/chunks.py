@@ -38,7 +38,7 @@ def checksum(data: bytes, *numbers: int) -> int:
     return crc32(data, sum(numbers) % 0xFFFFFFFF)
 
 
-class Layout:
+class FieldList:
     """A list of fields, and the format of rows that have them."""
 
     __slots__ = ("fields", "protocol", "rows", "signature")
@@ -51,17 +51,17 @@ class Layout:
         """What two records must share in order to be duplicates."""
 
 
-class Layouts:
+class FieldLists:
     """The table ``layouts``. Its rows never change, so they are cached."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._by_id: BoundedCache[int, Layout] = BoundedCache(_FIELDS_CACHED)
+        self._by_id: BoundedCache[int, FieldList] = BoundedCache(_FIELDS_CACHED)
         self._ids: BoundedCache[tuple[str, str, tuple[Field, ...]], int] = BoundedCache(
             _FIELDS_CACHED
         )
 
-    def get(self, id: int) -> Layout:
+    def get(self, id: int) -> FieldList:
         """The layout with this id."""
         if (layout := self._by_id.get(id)) is None:
             row = self._db.execute(
@@ -81,7 +81,7 @@ class Layouts:
                 error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                 raise error
             layout = self._by_id.put(
-                id, Layout(protocol, spec, fields), 5 + len(fields)
+                id, FieldList(protocol, spec, fields), 5 + len(fields)
             )
         return layout
 

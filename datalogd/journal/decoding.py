@@ -12,7 +12,7 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.packing import Chunk, Identifier
 from datalogd._util.row_formats import Values
 from datalogd._util.timestamps import SECOND, from_micros, many_from_micros
-from datalogd.journal.chunks import Layout, Layouts, checksum, decode_data
+from datalogd.journal.chunks import FieldList, FieldLists, checksum, decode_data
 from datalogd.journal.database import damaged
 from datalogd.journal.duplicates import REPEAT_WINDOW
 from datalogd.records import Batch, Record, Stream
@@ -28,10 +28,10 @@ _record: Callable[[Any], Record] = partial(tuple.__new__, Record)  # Twice as qu
 
 
 class Shape(NamedTuple):
-    """One stream with one layout."""
+    """One stream with one list of fields."""
 
     stream: Stream
-    layout: Layout
+    field_list: FieldList
     identifier: Identifier
 
 
@@ -51,9 +51,9 @@ class Decoder:
     def __init__(self, db: sqlite3.Connection, path: Path) -> None:
         self._db = db
         self._path = path
-        self.layouts = Layouts(db)
+        self.field_lists = FieldLists(db)
         self._shapes: BoundedCache[tuple[int, int], Shape] = BoundedCache(5000)
-        (self._journal_id,) = db.execute("SELECT journal_id FROM meta").fetchone()
+        (self.journal_id,) = db.execute("SELECT journal_id FROM meta").fetchone()
 
     def chunk(self, row: Sequence[Any]) -> StoredChunk:
         """A row of `COLUMNS`, whose checksum must be right."""
@@ -68,11 +68,11 @@ class Decoder:
                 self._path, f"the records at position {position} have changed"
             )
         shape = self._shapes.get((stream, layout)) or self._load_shape(stream, layout)
-        clocks, rows = decode_data(data, size, shape.layout.rows)
+        clocks, rows = decode_data(data, size, shape.field_list.rows)
         salt = b""
         if number is None:
             # The time guards against a restored backup, which reuses positions.
-            salt = f"{self._journal_id} {position} {received}".encode()
+            salt = f"{self.journal_id} {position} {received}".encode()
         elif again:
             salt = b"%d" % (clocks[0] // REPEAT_WINDOW)
         chunk = Chunk(number, clocks, offset, rows, received)
@@ -89,7 +89,7 @@ class Decoder:
         if names is None:
             raise damaged(self._path, f"the name of stream {stream_id} has changed")
         source, station, table = names
-        layout = self.layouts.get(layout_id)
+        layout = self.field_lists.get(layout_id)
         stream = Stream(source, station, table, layout.fields, layout.protocol)
         shape = Shape(stream, layout, Identifier(stream))
         return self._shapes.put(
@@ -100,15 +100,15 @@ class Decoder:
 def to_batches(chunks: Sequence[StoredChunk]) -> list[Batch]:
     """The records of some chunks, in order, in as few batches as that allows."""
     # Rows decode much faster in bulk, and many streams may share a layout.
-    rows: dict[Layout, list[bytes]] = defaultdict(list)
+    rows: dict[FieldList, list[bytes]] = defaultdict(list)
     for stored in chunks:
-        rows[stored.shape.layout] += stored.chunk.rows
+        rows[stored.shape.field_list] += stored.chunk.rows
     values = {layout: iter(layout.rows.decode(each)) for layout, each in rows.items()}
     batches = []
     for shape, run in groupby(chunks, key=lambda stored: stored.shape):
         records: list[Record] = []
         for stored in run:
-            records += map(_record, _attributes(stored, values[shape.layout]))
+            records += map(_record, _attributes(stored, values[shape.field_list]))
         batches.append(Batch(shape.stream, records))
     return batches
 

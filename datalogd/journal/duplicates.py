@@ -6,7 +6,7 @@ from itertools import groupby
 
 from datalogd._util.packing import Chunk
 from datalogd._util.timestamps import EARLIEST, LATEST, SECOND
-from datalogd.journal.chunks import Layouts, decode_data
+from datalogd.journal.chunks import FieldLists, decode_data
 from datalogd.journal.tail import CHUNKS_BY_TIME
 
 REPEAT_WINDOW = 600 * SECOND
@@ -36,9 +36,9 @@ _NEVER_SEEN = """
 class Duplicates:
     """Compares new records with the settled ones of their stream."""
 
-    def __init__(self, db: sqlite3.Connection, layouts: Layouts) -> None:
+    def __init__(self, db: sqlite3.Connection, field_lists: FieldLists) -> None:
         self._db = db
-        self._layouts = layouts
+        self._field_lists = field_lists
 
     def new_parts(
         self, stream: int, layout: int, chunk: Chunk, first: int
@@ -95,7 +95,7 @@ class Duplicates:
     ) -> Iterator[tuple[int, int]]:
         """Each index whose number and values are stored, with the stored clock."""
         last = first + len(chunk.rows) - 1
-        signature = self._layouts.get(layout).signature
+        signature = self._field_lists.get(layout).signature
         for stored_layout, number, count, utc_offset, data in self._db.execute(
             _CANDIDATES,
             {
@@ -106,7 +106,7 @@ class Duplicates:
                 "latest": latest,
             },
         ):
-            stored = self._layouts.get(stored_layout)
+            stored = self._field_lists.get(stored_layout)
             if (utc_offset is None) != (chunk.utc_offset is None) or (
                 stored_layout != layout and stored.signature != signature
             ):

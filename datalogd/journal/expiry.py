@@ -1,9 +1,9 @@
-"""How old records are, on a host whose clock may have been wrong.
+"""Finding the records that are old enough to remove, though the clock may have jumped.
 
-A clock that jumps forward, or that is put right after a boot in the past, makes
-every record look old at once. But it leaves a silence among the times received,
-which time that has really passed does not. So an age is added up from one chunk
-to the next, and no one silence counts for much.
+When the host's clock jumps forward, every record looks old at once. The jump shows
+as one long silence between the times at which chunks were received. So a record's
+age is added up from each chunk to the next, and a long silence counts only in part.
+With a `max_age` of 30 days, a jump of a year adds just 3 days to each record's age.
 """
 
 import sqlite3
@@ -13,10 +13,12 @@ from datalogd.journal.database import transaction
 from datalogd.journal.tail import END
 
 SILENCES = 10
-"""One silence counts for this fraction of the age at most."""
+"""It takes at least this many silences to add up to the age that is asked for."""
 
 
 class _Stamp(NamedTuple):
+    """Where a chunk begins and ends, and when it was received."""
+
     position: int
     end: int
     received: int
@@ -25,7 +27,8 @@ class _Stamp(NamedTuple):
 def aged_before(db: sqlite3.Connection, now: int, age: int) -> int:
     """The position before which all records are `age` microseconds old, or 0.
 
-    It reads only a few chunks: a stretch is halved until it is short in time.
+    This works back from the newest chunk, and reads few of them: a range of
+    positions is halved only if it could hold a long silence or the answer.
     """
     with transaction(db):
         (end,) = db.execute(END).fetchone()
@@ -37,10 +40,10 @@ def aged_before(db: sqlite3.Connection, now: int, age: int) -> int:
         while earlier:
             stamp = earlier[-1]
             passed = later.received - stamp.received
-            is_plain = 0 <= passed <= longest and passed < age
-            if not is_plain and stamp.end < later.position:
+            counts_whole = 0 <= passed <= longest and passed < age
+            if not counts_whole and stamp.end < later.position:
                 middle = _stamp_at(db, (stamp.end + later.position) // 2)
-                if middle != stamp:  # Or records are missing, in a damaged journal.
+                if middle != stamp:  # They are equal only in a damaged journal.
                     earlier.append(middle)
                     continue
             age -= min(max(passed, 0), longest)

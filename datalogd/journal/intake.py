@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.timestamps import EARLIEST, SECOND
-from datalogd.journal.chunks import Layouts
+from datalogd.journal.chunks import FieldLists
 from datalogd.journal.duplicates import Duplicates
 from datalogd.journal.errors import StreamLimitReached
 from datalogd.journal.limits import Limits, has_had_its_share
@@ -36,8 +36,8 @@ class Intake:
         self.limits = limits
         self.tail = Tail(db)
         self.heads: dict[tuple[str, str, str], Head] = {}
-        self._layouts = Layouts(db)
-        self._duplicates = Duplicates(db, self._layouts)
+        self._field_lists = FieldLists(db)
+        self._duplicates = Duplicates(db, self._field_lists)
         self._numbering = Numbering(db, self.tail)
         self._stream_counts: dict[str, int] = {}
         self._streams_added: Counter[tuple[str, str | None]] = Counter()
@@ -46,7 +46,7 @@ class Intake:
         """Store a batch, or raise `LimitReached` having changed nothing."""
         stream = batch.stream
         head = self.heads.get(stream.key) or self._load_head(stream, batch.peer)
-        layout = self._layouts.find(
+        layout = self._field_lists.find(
             stream.protocol, batch.row_format.spec, stream.fields
         )
         if layout is None or layout != head.layout:
@@ -159,7 +159,7 @@ class Intake:
                 f"had {len(known)} different lists of fields; raise limits.field_lists"
             )
         if layout is None:
-            layout = self._layouts.add(
+            layout = self._field_lists.add(
                 stream.protocol, batch.row_format.spec, stream.fields
             )
         self.db.execute("INSERT INTO stream_layouts VALUES (?, ?)", (head.id, layout))

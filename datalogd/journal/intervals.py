@@ -1,9 +1,11 @@
-"""Learning how often each stream is heard from.
+"""Learning each stream's interval: the usual wait between its station's calls.
 
 A station may send each record as it is taken, or call once a day with thousands.
-What counts is the wait between calls. So we walk back from the last chunk, in
-doubling strides over chunks that came much faster than they were logged, until
-five waits are known. Their median is not moved by an outage or an extra call.
+To tell when it is overdue, we need the wait between calls, not between records. So
+the query walks back from a stream's last chunk. Chunks that arrived over three
+times as fast as they were logged belong to one call, and are skipped in doubling
+strides. The interval is the median of the last five waits, so that one outage or
+one extra call does not change it.
 """
 
 import json
@@ -13,10 +15,10 @@ from collections.abc import Sequence
 from datalogd.journal.database import transaction
 
 _AT_ONCE = 500
-"""Streams in one read transaction."""
+"""The most streams that one read transaction deals with."""
 
 TABLES = """
-    CREATE TEMP TABLE rhythms (
+    CREATE TEMP TABLE intervals (
         stream INTEGER PRIMARY KEY, last_chunk INTEGER, wait REAL
     );
     CREATE TEMP TABLE used_levels (
@@ -49,7 +51,7 @@ _LEARN = [
     WHERE position >= (SELECT settled FROM meta) AND stream IN {_CHOSEN}
     """,
     f"""
-    REPLACE INTO rhythms SELECT id, last_chunk, NULL FROM summaries
+    REPLACE INTO intervals SELECT id, last_chunk, NULL FROM summaries
     WHERE id IN {_CHOSEN}
     """,
     f"""
@@ -75,19 +77,19 @@ _LEARN = [
         )
         WHERE calls < 5 AND steps < 80
     )
-    UPDATE rhythms SET wait = ranked.wait / 1e6 FROM (
+    UPDATE intervals SET wait = ranked.wait / 1e6 FROM (
         SELECT stream, wait,
             row_number() OVER (PARTITION BY stream ORDER BY wait) AS rank,
             count(*) OVER (PARTITION BY stream) AS waits
         FROM walk WHERE wait IS NOT NULL
     ) AS ranked
-    WHERE rhythms.stream = ranked.stream AND rank = waits / 2 + 1
+    WHERE intervals.stream = ranked.stream AND rank = waits / 2 + 1
     """,
 ]
 
 
-def learn_rhythms(db: sqlite3.Connection, streams: Sequence[int]) -> None:
-    """Bring the temporary table ``rhythms`` up to date for some streams."""
+def learn_intervals(db: sqlite3.Connection, streams: Sequence[int]) -> None:
+    """Bring the temporary table ``intervals`` up to date for some streams."""
     for start in range(0, len(streams), _AT_ONCE):
         chosen = {"streams": json.dumps(streams[start : start + _AT_ONCE])}
         with transaction(db):

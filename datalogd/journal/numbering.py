@@ -1,9 +1,23 @@
-"""Following each stream's record numbers, to know which are missing.
+"""Following each stream's record numbers, to know which records are missing.
 
-An epoch is a stream's numbering from one restart to the next, and a gap is a hole
-within an epoch. Numbers alone cannot tell a late record from a restart, and times
-alone cannot be trusted, so each record is judged by both. Where even both do not
-tell, the choice is the one that makes no false gap.
+An epoch is a stream's numbering from one restart to the next. A gap is a run of
+missing numbers within an epoch. Numbers alone cannot tell a late record from a
+restart, and a device's clock cannot be trusted alone, so each record is judged by
+both. If numbers and times cannot tell a gap from a restart, no gap is reported.
+
+For example, suppose that these records arrive, in this order:
+
+======  =====  ================================================================
+number  time   what happens
+======  =====  ================================================================
+10      09:10  The first epoch begins.
+14      09:14  The epoch is extended. 11 to 13 are a gap, from 09:10 to 09:14.
+12      09:12  The number and time fit that gap, which becomes two: 11 and 13.
+8       09:08  The epoch is extended backwards, and 9 is a gap.
+15      08:15  The number is the next one, so the clock was set back. No gap.
+1       09:20  A lower number at a later time is a restart: a new epoch begins.
+13      09:13  This late record still closes its gap in the first epoch.
+======  =====  ================================================================
 """
 
 import sqlite3
@@ -16,9 +30,9 @@ from datalogd.journal.chunks import decode_clocks
 from datalogd.journal.tail import CHUNKS_BY_TIME, Tail
 
 EPOCHS_SEARCHED = 16
-"""A record that is later than this many restarts closes no gap."""
+"""How many earlier epochs are searched for the gap that a late record closes."""
 
-# A record this much older than its successors is from a clock that was reset.
+# A record this much older than the next epoch comes from a clock that was reset.
 _CLOCK_RESET = 5 * 365 * DAY
 
 _STORED_WITHIN = f"""
@@ -33,7 +47,7 @@ _STORED_WITHIN = f"""
 
 @dataclass(slots=True)
 class Epoch:
-    """A row of ``epochs``: the lowest and highest numbers, and their times."""
+    """A row of ``epochs``: its lowest and highest numbers, and their times."""
 
     id: int
     stream: int
@@ -44,6 +58,8 @@ class Epoch:
 
 
 class _Gap(NamedTuple):
+    """A row of ``gaps``: the missing numbers, and the times on either side."""
+
     epoch: int
     last: int
     first: int
@@ -68,14 +84,14 @@ def forget_epochs(db: sqlite3.Connection, ids: Iterable[int]) -> None:
 
 
 class Numbering:
-    """Places records that do not simply continue their stream."""
+    """Updates epochs and gaps for records that do not simply continue their stream."""
 
     def __init__(self, db: sqlite3.Connection, tail: Tail) -> None:
         self._db = db
         self._tail = tail
 
     def epoch(self, id: int) -> Epoch:
-        """A settled epoch."""
+        """Read an epoch from the table ``epochs``."""
         row = self._db.execute("SELECT * FROM epochs WHERE id = ?", (id,)).fetchone()
         return Epoch(*row)
 
@@ -87,7 +103,11 @@ class Numbering:
         times: Sequence[int],
         clockless: bool,
     ) -> Epoch:
-        """Account for new records numbered from `first`. Returns the growing epoch."""
+        """Account for new records, which are numbered upwards from `first`.
+
+        `growing` is the epoch that the stream is adding to, if it has one. The
+        result is the epoch that it is adding to afterwards.
+        """
         epochs = [] if growing is None else [growing, *self._other_epochs(growing)]
         done = 0
         while done < len(times):
@@ -121,52 +141,61 @@ class Numbering:
         times: Sequence[int],
         clockless: bool,
     ) -> int:
-        """Place the first record, and any that plainly follow. Returns how many.
+        """Place the first record, and any after it that fill the same gap.
 
-        The growing epoch is kept first in `epochs`.
+        Returns how many were placed. The growing epoch is kept first in `epochs`.
+        The module's docstring has a worked example.
         """
         time = times[0]
         gaps = [gap for epoch in epochs if (gap := self._gap_at(epoch, number))]
         if fitting := [gap for gap in gaps if gap.earliest <= time <= gap.latest]:
             times = times if len(fitting) == 1 else times[:1]
             return min([self._fill(gap, number, times) for gap in fitting])
+        current = _epoch_at(epochs, time)
+        if continued := _epoch_continued(epochs, current, number, time, clockless):
+            self._extend(epochs, continued, number, time)
+            return 1
+        for gap in gaps:
+            # The number is missing from the right epoch, though the time is odd.
+            if current and gap.epoch == current.id:
+                return self._fill(gap, number, times)
+        self._prepend_or_restart(stream, epochs, current, number, time)
+        return 1
 
-        # The epoch that was under way at the record's time, and the one after that.
-        begun = [epoch for epoch in epochs if epoch.first_time <= time]
-        home = max(begun, key=lambda epoch: min(epoch.last_time, time), default=None)
+    def _prepend_or_restart(
+        self,
+        stream: int,
+        epochs: list[Epoch],
+        current: Epoch | None,
+        number: int,
+        time: int,
+    ) -> None:
+        """Place a record that neither continues an epoch nor fills a gap."""
         ahead = [epoch for epoch in epochs if epoch.first_time >= time]
         coming = min(ahead, key=lambda epoch: epoch.first_time, default=None)
-        follows_home = home and number > home.last and time >= home.last_time
-
-        if epochs and number == epochs[0].last + 1 and not follows_home:
-            return self._extend(epochs, epochs[0], number, time)  # The clock went back.
-        for epoch in epochs[1:2] if clockless else ():
-            if number == epoch.last + 1 and epochs[0].last < epoch.first:
-                return self._extend(epochs, epoch, number, time)  # It was no restart.
-        if home and number > home.last:
-            return self._extend(epochs, home, number, time)
-        for gap in gaps:
-            if home and gap.epoch == home.id:
-                return self._fill(gap, number, times)
-        if home and coming is not home and time <= home.last_time:
-            return 1  # Another record with a number that is accounted for.
+        is_within_current = current is not None and time <= current.last_time
+        if is_within_current and coming is not current:
+            return  # The epoch has already accounted for this number.
         if coming and number < coming.first and coming.first_time - time < _CLOCK_RESET:
             self._open_gap(coming, number, coming.first, time, coming.first_time)
             coming.first, coming.first_time = number, time
-        elif not (home and time <= home.last_time):
+        elif not is_within_current:
             row = (stream, number, number, time, time)
             new = self._db.execute("INSERT INTO epochs VALUES (NULL,?,?,?,?,?)", row)
             epochs.insert(0, Epoch(new.lastrowid or 0, *row))
-        return 1
 
-    def _extend(self, epochs: list[Epoch], epoch: Epoch, number: int, time: int) -> int:
+    def _extend(
+        self, epochs: list[Epoch], epoch: Epoch, number: int, time: int
+    ) -> None:
+        """Make a record the last of an epoch, with a gap for any numbers skipped."""
         # If time has run backwards, the missing records may be from any time so far.
         before = epoch.last_time if time >= epoch.last_time else epoch.first_time
         self._open_gap(epoch, epoch.last, number, before, epoch.last_time, time)
         epoch.last, epoch.last_time = number, time
         if time >= epochs[0].last_time:
-            epochs.sort(key=lambda each: each is not epoch)
-        return 1
+            epochs.sort(
+                key=lambda each: each is not epoch
+            )  # It is now the growing one.
 
     def _gap_at(self, epoch: Epoch, number: int) -> _Gap | None:
         if not epoch.first < number < epoch.last:
@@ -178,7 +207,7 @@ class Numbering:
         return _Gap(*row) if row and _Gap(*row).first <= number else None
 
     def _open_gap(self, epoch: Epoch, below: int, above: int, *times: int) -> None:
-        """Note the numbers between two records, less any stored in their time."""
+        """Note the numbers between two records as missing, except any now stored."""
         if above - below < 2:
             return
         gap = _Gap(
@@ -190,6 +219,7 @@ class Numbering:
         self._add(gap)
 
     def _stored_within(self, stream: int, gap: _Gap) -> set[int]:
+        """The numbers of the stored records that fit a gap in number and time."""
         self._tail.settle_stream(stream)
         chunks = self._db.execute(_STORED_WITHIN, {"stream": stream, **gap._asdict()})
         return {
@@ -201,6 +231,7 @@ class Numbering:
         }
 
     def _fill(self, gap: _Gap, number: int, times: Sequence[int]) -> int:
+        """Take records out of a gap for as long as they fit. Returns how many."""
         self._db.execute("DELETE FROM gaps WHERE epoch = ? AND last = ?", gap[:2])
         fitting, earliest = 0, gap.earliest
         for time in times[: gap.last - number + 1]:
@@ -217,3 +248,26 @@ class Numbering:
     def _add(self, gap: _Gap) -> None:
         if gap.first <= gap.last:
             self._db.execute("INSERT INTO gaps VALUES (?, ?, ?, ?, ?, ?)", gap)
+
+
+def _epoch_at(epochs: list[Epoch], time: int) -> Epoch | None:
+    """The epoch that was under way at a time, or else the last to end before it."""
+    begun = [epoch for epoch in epochs if epoch.first_time <= time]
+    return max(begun, key=lambda epoch: min(epoch.last_time, time), default=None)
+
+
+def _epoch_continued(
+    epochs: list[Epoch], current: Epoch | None, number: int, time: int, clockless: bool
+) -> Epoch | None:
+    """The epoch whose numbering a record continues, if there is one.
+
+    `current` is the epoch that was under way at the record's time.
+    """
+    follows_current = current and number > current.last and time >= current.last_time
+    if epochs and number == epochs[0].last + 1 and not follows_current:
+        return epochs[0]  # The number is the next one, so the clock was set back.
+    if clockless and len(epochs) > 1:
+        growing, previous = epochs[:2]
+        if number == previous.last + 1 and growing.last < previous.first:
+            return previous  # What looked like a restart was only older records.
+    return current if current and number > current.last else None

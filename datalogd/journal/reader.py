@@ -1,12 +1,15 @@
 """Reading a journal, whether or not a daemon is writing it."""
 
 import json
+import sqlite3
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from datalogd.journal.cursors import Cursor, read_cursors
 from datalogd.journal.database import (
     FILE_NAME,
     connect_for_reading,
@@ -73,6 +76,32 @@ class JournalReader:
         """Let go of the file."""
         self.db.close()
 
+    def interrupt(self) -> None:
+        """Make a query that is running fail at once. Any thread may call this."""
+        with suppress(sqlite3.ProgrammingError):  # The reader is already closed.
+            self.db.interrupt()
+
+    def limit_cache(self, kilobytes: int) -> None:
+        """Set how much of the file SQLite may keep in memory for this reader."""
+        self.db.execute(f"PRAGMA cache_size = -{kilobytes}")
+
+    def journal_id(self) -> str:
+        """The random id that the journal was given when it was made."""
+        return str(self.decoder.journal_id)
+
+    def cursors(self) -> dict[str, Cursor]:
+        """The cursor of every sink that has been configured."""
+        with explained(self.path):
+            return read_cursors(self.db)
+
+    def stream_names(self, id: int | None = None) -> list[tuple[str, str, str]]:
+        """The source, station and table of the stream with this id, or of all."""
+        query = "SELECT source, station, table_name FROM streams"
+        with explained(self.path):
+            if id is None:
+                return self.db.execute(query).fetchall()
+            return self.db.execute(f"{query} WHERE id = ?", (id,)).fetchall()
+
     def batches(self, selection: Selection = _EVERYTHING) -> Iterator[Batch]:
         """The selected records, in the order stored, in constant memory."""
         for page in self.pages(selection):
@@ -131,7 +160,7 @@ class JournalReader:
                 f"WHERE {selection.names_sql()} ORDER BY layout",
                 selection.parameters(),
             ).fetchall()
-            fields = (self.decoder.layouts.get(id).fields for (id,) in layouts)
+            fields = (self.decoder.field_lists.get(id).fields for (id,) in layouts)
             return list({field.name: None for each in fields for field in each})
 
     def pages(self, selection: Selection, stop: int | None = None) -> Iterator[Page]:
@@ -198,7 +227,7 @@ class JournalReader:
                     chunks.append(stored := self.decoder.chunk(row))
                     count = len(stored.chunk.rows)
                     records -= count
-                    values -= count * len(stored.shape.layout.fields)
+                    values -= count * len(stored.shape.field_list.fields)
                     size -= len(row[-1])
                     stop = max(stop, stored.position + count)
             finally:

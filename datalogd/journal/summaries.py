@@ -1,32 +1,30 @@
-"""How every stream is doing.
+"""A summary of each stream: its counts, its latest record and its problems.
 
-The work is done by SQLite, in tables in memory. A thread that calls this holds
-the interpreter's lock only for the few streams that it asks to see.
+SQLite does the work, in temporary tables in memory. The calling thread therefore
+holds Python's global lock only for the few streams that it asks to see.
 """
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from datalogd._util.timestamps import SECOND, format_time, from_micros
-from datalogd.formats.jsonl import json_value
+from datalogd._util.timestamps import SECOND
 from datalogd.journal import intervals
 from datalogd.journal.database import transaction
 from datalogd.journal.decoding import COLUMNS
-from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
-from datalogd.records import Value
+from datalogd.records import Stream, Value
 
 PROBLEMS = ("silent", "clock", "gaps")
 """What can be wrong with a stream, worst first."""
 
 GRACE_SECONDS = 60
 """A stream is silent when it has missed two calls, and this long has passed too."""
-UNKNOWN_RHYTHM_SECONDS = 26 * 3600
+UNKNOWN_INTERVAL_SECONDS = 26 * 3600
+"""A stream whose interval is not known yet is silent after this long."""
 CLOCK_TOLERANCE_SECONDS = 60
 MOST_GAPS = 100
-LONGEST_TEXT = 200
 
 _TABLES = """
     PRAGMA temp_store = MEMORY;
@@ -35,7 +33,7 @@ _TABLES = """
         records INTEGER, suspect_records INTEGER, last_chunk INTEGER,
         last_received INTEGER, clock_offset REAL, is_suspect INTEGER,
         gaps INTEGER, missing INTEGER,
-        is_ruled INTEGER DEFAULT 0, ruled REAL,
+        has_rule INTEGER DEFAULT 0, rule_seconds REAL,
         silent INTEGER, clock INTEGER
     );
 """
@@ -50,7 +48,7 @@ _SUMMARISE = f"""
         suspect_records + coalesce(tail.suspect, 0),
         last.position,
         coalesce(last.received, last_received),
-        -- Old records may only be late, but records from the future tell of the clock.
+        -- An old record may just be late, but one from the future shows a fast clock.
         coalesce(last.clock_offset, streams.clock_offset, iif(
             last.latest - last.received > {CLOCK_TOLERANCE_SECONDS * SECOND},
             (last.latest - last.received) / 1e6, NULL)),
@@ -71,15 +69,15 @@ _SUMMARISE = f"""
 """
 
 _UNLEARNED = """
-    SELECT json_group_array(id) FROM summaries LEFT JOIN rhythms ON stream = id
-    WHERE NOT is_ruled AND summaries.last_chunk != coalesce(rhythms.last_chunk, 0)
+    SELECT json_group_array(id) FROM summaries LEFT JOIN intervals ON stream = id
+    WHERE NOT has_rule AND summaries.last_chunk != coalesce(intervals.last_chunk, 0)
     AND {condition}
 """
 
 _STALE_AFTER = f"""
-    iif(is_ruled, ruled, coalesce(
-        (SELECT 2 * wait + {GRACE_SECONDS} FROM rhythms WHERE stream = id),
-        {UNKNOWN_RHYTHM_SECONDS}))
+    iif(has_rule, rule_seconds, coalesce(
+        (SELECT 2 * wait + {GRACE_SECONDS} FROM intervals WHERE stream = id),
+        {UNKNOWN_INTERVAL_SECONDS}))
 """
 
 _JUDGE = f"""
@@ -88,28 +86,45 @@ _JUDGE = f"""
         clock = is_suspect OR abs(coalesce(clock_offset, 0)) > {CLOCK_TOLERANCE_SECONDS}
 """
 
-# By its letters and then its length, so that station 2 comes before station 10.
+# Stations sort by their letters and then by length, so that 2 comes before 10.
 _ORDER = """
     silent DESC, clock DESC, gaps > 0 DESC, source,
     rtrim(station, '0123456789') COLLATE NOCASE, length(station), station, table_name
 """
 
 
-class StaleRule(NamedTuple):
-    """When some streams count as silent, whatever their rhythm."""
+class StreamSummary(NamedTuple):
+    """A row of ``summaries``. The last three fields are the `PROBLEMS`."""
 
-    selection: Selection
-    seconds: float | None
-    """``None`` is never."""
+    id: int
+    source: str
+    station: str
+    table: str
+    records: int
+    suspect_records: int
+    clock_offset: float | None
+    missing: int
+    stale_after: float | None
+    last_received: int
+    last_chunk: int
+    silent: bool
+    clock: bool
+    gaps: int
 
 
 class Summaries:
     """A view of all streams as they were at the last `refresh`. Its methods block.
 
-    They return JSON objects, which the manual describes.
+    Each of `rules` is some streams, and the seconds after which they are silent,
+    or ``None`` for never. The first rule that selects a stream applies. A stream
+    with no rule is judged by its usual interval.
     """
 
-    def __init__(self, reader: JournalReader, rules: Sequence[StaleRule] = ()) -> None:
+    def __init__(
+        self,
+        reader: JournalReader,
+        rules: Sequence[tuple[Selection, float | None]] = (),
+    ) -> None:
         self._reader = reader
         self._db = reader.db
         self._rules = rules
@@ -123,11 +138,11 @@ class Summaries:
             db.execute(_SUMMARISE)
         for selection, seconds in self._rules:
             db.execute(
-                "UPDATE summaries SET is_ruled = 1, ruled = :seconds "
-                f"WHERE NOT is_ruled AND {selection.names_sql()}",
+                "UPDATE summaries SET has_rule = 1, rule_seconds = :seconds "
+                f"WHERE NOT has_rule AND {selection.names_sql()}",
                 {**selection.parameters(), "seconds": seconds},
             )
-        # No rhythm could make a stream silent that was heard just now.
+        # A stream that was heard just now is not silent, whatever its interval.
         self._learn("last_received < ?", (now - GRACE_SECONDS) * SECOND)
         db.execute(_JUDGE, {"now": now})
 
@@ -158,10 +173,8 @@ class Summaries:
         ids: list[int] = json.loads(found)
         return ids
 
-    def streams(
-        self, ids: Sequence[int], most_fields: int | None = None
-    ) -> list[dict[str, Any]]:
-        """Some streams in the order given, each with its latest record."""
+    def streams(self, ids: Sequence[int]) -> list[StreamSummary]:
+        """The summaries of some streams, in the order given."""
         keys = json.dumps(ids)
         self._learn("id IN (SELECT value FROM json_each(?))", keys)
         rows = self._db.execute(
@@ -170,84 +183,45 @@ class Summaries:
             "silent, clock, gaps FROM (SELECT key, value FROM json_each(?)) "
             "CROSS JOIN summaries ON id = value ORDER BY key",
             (keys,),
-        ).fetchall()
-        names = (
-            *("id", "source", "station", "table", "records", "suspect_records"),
-            *("clock_offset", "missing", "stale_after"),
         )
-        return [
-            {
-                **dict(zip(names, plain, strict=True)),
-                "gaps": gaps,
-                "last_heard": time_text(heard),
-                "problems": [
-                    name
-                    for name, has in zip(PROBLEMS, (silent, clock, gaps), strict=True)
-                    if has
-                ],
-                "latest": self._latest(chunk, most_fields),
-            }
-            for *plain, heard, chunk, silent, clock, gaps in rows
-        ]
+        return [StreamSummary(*row) for row in rows]
 
-    def gaps(self, stream: int) -> list[dict[str, Any]]:
-        """A stream's newest gaps, with the times of the records on either side."""
-        rows = self._db.execute(
+    def gaps(self, stream: int) -> list[tuple[int, int, int, int]]:
+        """A stream's newest gaps: first and last numbers, and the times around them."""
+        return self._db.execute(
             "SELECT gaps.first, gaps.last, earliest, latest "
             "FROM epochs JOIN gaps ON gaps.epoch = epochs.id WHERE stream = ? "
             f"ORDER BY epochs.id DESC, gaps.last DESC LIMIT {MOST_GAPS}",
             (stream,),
-        )
-        return [
-            {"first": first, "last": last}
-            | {"since": time_text(since), "until": time_text(until)}
-            for first, last, since, until in rows
-        ]
+        ).fetchall()
 
     def _learn(self, condition: str, parameter: object) -> None:
+        """Learn the intervals of the streams that meet a condition and have changed."""
         (found,) = self._db.execute(
             _UNLEARNED.format(condition=condition), (parameter,)
         ).fetchone()
-        intervals.learn_rhythms(self._db, json.loads(found))
+        intervals.learn_intervals(self._db, json.loads(found))
 
-    def _latest(self, position: int, most_fields: int | None) -> dict[str, Any] | None:
+    def latest(
+        self, summary: StreamSummary
+    ) -> tuple[Stream, int | None, int, Sequence[Value]] | None:
+        """A stream, with the number, time and values of its latest record.
+
+        The result is ``None`` if retention has removed that record.
+        """
         rows = self._db.execute(
-            f"SELECT {COLUMNS} FROM chunks WHERE position = ?", (position,)
+            f"SELECT {COLUMNS} FROM chunks WHERE position = ?", (summary.last_chunk,)
         ).fetchall()
         if not rows:
-            return None  # Retention has removed it.
-        try:
-            _, shape, chunk, _ = self._reader.decoder.chunk(rows[0])
-        except JournalError as error:
-            return {"error": str(error)}  # The other streams are still worth seeing.
+            return None
+        _, shape, chunk, _ = self._reader.decoder.chunk(rows[0])
         last = chunk.part(len(chunk.rows) - 1, len(chunk.rows))
-        fields = shape.stream.fields
-        (values,) = shape.layout.rows.decode(last.rows)
-        return {
-            "protocol": shape.stream.protocol,
-            "number": last.number,
-            "time": time_text(last.times()[0]),
-            "field_count": len(fields),
-            "fields": [
-                {**field._asdict(), "value": _brief(value)}
-                for field, value in zip(fields[:most_fields], values, strict=False)
-            ],
-        }
-
-
-def time_text(micros: float | None) -> str | None:
-    """A time as the journal holds it, if there is one, in ISO 8601."""
-    return None if micros is None else format_time(from_micros(round(micros)))
-
-
-def _brief(value: Value) -> object:
-    if isinstance(value, str) and len(value) > LONGEST_TEXT:
-        return value[:LONGEST_TEXT] + "\N{HORIZONTAL ELLIPSIS}"
-    return json_value(value)
+        (values,) = shape.field_list.rows.decode(last.rows)
+        return shape.stream, last.number, last.times()[0], values
 
 
 def _pattern(word: str) -> str:
-    """For GLOB. LIKE would ignore the case of ASCII letters only."""
+    """A GLOB pattern that finds a word in any case. LIKE does so only for ASCII."""
 
     def either_case(letter: str) -> str:
         cases = {letter, letter.lower()[0], letter.upper()[0]}

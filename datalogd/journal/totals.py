@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from datalogd._util.timestamps import time_text
 from datalogd.journal.cursors import read_cursors
 from datalogd.journal.database import transaction
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
-from datalogd.journal.summaries import time_text
 
 MOST_COUNTED = 200_000
 """Of a backlog, the records that are tried against a sink's choice of streams."""

@@ -108,11 +108,11 @@ def _check_file(reader: JournalReader, progress: Report) -> Iterator[str]:
 
 
 def _check_layouts(reader: JournalReader, _: Report) -> Iterator[str]:
-    layouts = reader.decoder.layouts
+    field_lists = reader.decoder.field_lists
     for id, spec in reader.db.execute("SELECT id, row_format FROM layouts"):
         try:
-            layout = layouts.get(id)
-            intact = layouts.find(layout.protocol, spec, layout.fields) == id
+            layout = field_lists.get(id)
+            intact = field_lists.find(layout.protocol, spec, layout.fields) == id
         except _GARBLED:
             intact = False
         if not intact:

@@ -1,4 +1,4 @@
-"""Telling damage in SQLite's log from the torn end that a loss of power leaves.
+"""Telling damage in SQLite's write-ahead log from a write cut short by power loss.
 
 SQLite takes the first bad frame for the end, and forgets the rest without a word.
 The format is at https://sqlite.org/fileformat2.html#the_write_ahead_log.
@@ -15,7 +15,9 @@ _PAGE = 4096
 def hides_commits(log: Path) -> bool:
     """Whether SQLite would drop a commit that had been synced.
 
-    A frame that rightly follows a commit proves that the commit was finished.
+    Each frame's checksum continues from the frame before. If a bad frame is followed
+    by a commit and then by a valid frame, that commit had been finished, so the
+    bad frame is damage.
     """
     if not log.exists():
         return False
@@ -32,7 +34,7 @@ def hides_commits(log: Path) -> bool:
         while len(frame := file.read(size)) == size:
             commits, own_salt, first, second = _FRAME_HEADER.unpack_from(frame)
             salt = salt or own_salt
-            # Frames with another salt are left from before the log began again.
+            # A frame with another salt is left over from an earlier use of the file.
             valid = own_salt == salt and (first, second) == _checksum(
                 order, frame[:8] + frame[_FRAME_HEADER.size :], sums
             )

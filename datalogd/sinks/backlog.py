@@ -7,7 +7,7 @@ from twisted.internet.defer import Deferred
 
 from datalogd._util.timestamps import from_micros
 from datalogd.journal import Journal, JournalReader, Selection
-from datalogd.journal.cursors import Cursor, read_cursors
+from datalogd.journal.cursors import Cursor
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import PAGE_RECORDS
 from datalogd.records import Batch
@@ -76,7 +76,7 @@ class Backlog:
 
     def _read_next(self, reader: JournalReader, end: int) -> Page:
         ahead, self._ahead = self._ahead, None
-        cursor = read_cursors(reader.db).get(self._sink)
+        cursor = reader.cursors().get(self._sink)
         if cursor is None:
             raise LookupError("its cursor was removed; restart to begin it afresh")
         if ahead is not None and ahead.cursor == cursor:

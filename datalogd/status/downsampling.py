@@ -14,7 +14,7 @@ Point = tuple[int, float | None]
 """A time and a value. No value is a break in the line."""
 
 
-class Thinner:
+class Downsampler:
     """Keeps the least and the greatest value in each of some slices of time.
 
     `times` must be in order. `gaps` are the times on either side of records that
@@ -29,11 +29,11 @@ class Thinner:
         gaps: Iterable[tuple[int, int]] = (),
     ) -> None:
         self._times = times
-        self.is_thinned = len(times) > 2 * slices
+        self.drops_points = len(times) > 2 * slices
         width = len(span) / slices
         breaks = {*_holes(times, width), *_after_gaps(times, gaps)}
         edges: Iterable[int] = range(len(times))
-        if self.is_thinned:
+        if self.drops_points:
             # More than one break in a slice could not be seen.
             breaks = set({times[at] // width: at for at in sorted(breaks)}.values())
             edges = (bisect_left(times, span.start + n * width) for n in range(slices))

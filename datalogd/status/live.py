@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Protocol
 
-from datalogd._util.timestamps import SECOND
+from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal, Selection
-from datalogd.journal.summaries import time_text
 from datalogd.links.link import Link
 
 MOST_COUNTERS = 64

@@ -1,13 +1,14 @@
 """The one report that the page, the metrics and ``datalogd status`` all show."""
 
+import json
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
 from datalogd import __version__
-from datalogd._util.timestamps import SECOND
+from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import JournalReader, Selection
-from datalogd.journal.summaries import PROBLEMS, Summaries, time_text
+from datalogd.journal.summaries import PROBLEMS, Summaries
 from datalogd.journal.totals import read_totals
 
 BEHIND_SECONDS = 300
@@ -60,6 +61,11 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
     names = ("severity", "subject", "message")
     report["problems"] = [dict(zip(names, each, strict=True)) for each in found]
     return report
+
+
+def to_json(item: object) -> bytes:
+    """Strict JSON in ASCII, which holds any text that a device can send."""
+    return json.dumps(item, allow_nan=False, separators=(",", ":")).encode() + b"\n"
 
 
 def age(now: float, time: str | None) -> float:

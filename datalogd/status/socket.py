@@ -29,7 +29,7 @@ from datalogd._util.deferreds import as_deferred
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
 from datalogd.journal import Journal, JournalReader
-from datalogd.web.replies import to_json
+from datalogd.status.report import to_json
 
 PATIENCE_SECONDS = 20
 MOST_ASKERS = 16
@@ -56,7 +56,7 @@ def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
             owners = (0, os.geteuid(), reader.path.stat().st_uid)
             if struct.unpack("iII", peer)[1] not in owners:
                 raise OSError("its socket belongs to another user than the journal")
-        link.sendall(_journal_id(reader) + b"\n")
+        link.sendall(reader.journal_id().encode() + b"\n")
         with link.makefile("rb") as file:
             line = file.readline(LARGEST_ANSWER)
     if not line.endswith(b"\n"):
@@ -127,12 +127,12 @@ class _Asker(LineOnlyReceiver):
     def lineReceived(self, line: bytes) -> None:
         if not self._has_asked:
             self._has_asked = True
-            known = self._service.journal.read(_journal_id)
+            known = self._service.journal.read(JournalReader.journal_id)
             known.addCallback(self._answer, line)
             known.addBoth(lambda _: self.transport.loseConnection())
 
-    def _answer(self, known: bytes, given: bytes) -> None:
-        if compare_digest(known, given):
+    def _answer(self, known: str, given: bytes) -> None:
+        if compare_digest(known.encode(), given):
             self.transport.write(to_json(self._service.answer()))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
@@ -145,8 +145,3 @@ def _address(directory: Path) -> str:
         return str(directory / "status.sock")
     found = directory.stat()
     return f"\0datalogd-{found.st_dev}-{found.st_ino}"
-
-
-def _journal_id(reader: JournalReader) -> bytes:
-    [(id,)] = reader.db.execute("SELECT journal_id FROM meta").fetchall()
-    return str(id).encode()

@@ -1,8 +1,8 @@
 """The other process, which reads records so that the daemon's interpreter is free.
 
-It takes lines of JSON. A list is the arguments of ``datalogd export``, which it
-then becomes. An object asks for a plot, which it answers on one line, after the
-HTTP status.
+Each line of its input is a JSON list: a job, the data directory and the job's
+arguments. For ``plot`` it prints one line, which is an HTTP status and some JSON.
+For ``export`` it prints CSV, and then exits.
 """
 
 import gc
@@ -10,30 +10,45 @@ import json
 import os
 import signal
 import sys
+from datetime import datetime
 from typing import Any
 
-from datalogd.journal import JournalError, JournalReader
+from datalogd.journal import JournalError, JournalReader, Selection
 from datalogd.journal.database import explained
-from datalogd.journal.series import CannotPlot, read_series
+from datalogd.journal.series import CannotPlot
+from datalogd.status.export import export
+from datalogd.status.series import read_series
 
 NICENESS = 5
 
 
-def main() -> int:
+def main() -> None:
     """Serve until the input ends."""
     os.nice(NICENESS)  # Acknowledgements come first.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # Looking for cycles among a day's rows would take as long as reading them.
     gc.set_threshold(200_000)
     for line in sys.stdin.buffer:
-        request = json.loads(line)
-        if isinstance(request, list):
-            from datalogd.cli import main as run_command
-
-            return run_command(["export", *request])
-        status, answer = _plot(**request)
+        job, directory, query = json.loads(line)
+        if job == "export":
+            _export(directory, **query)
+            return
+        status, answer = _plot(directory, **query)
         print(status, json.dumps(answer, separators=(",", ":")), flush=True)
-    return 0
+
+
+def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
+    source, station, table = names
+    span = {key: datetime.fromisoformat(time) for key, time in times.items()}
+    selection = Selection(sources=[source], stations=[station], tables=[table], **span)
+    try:
+        with (
+            JournalReader(directory) as reader,
+            open(1, "w", encoding="utf-8", errors="backslashreplace") as output,
+        ):
+            export(reader, selection, "csv", output)
+    except JournalError as error:
+        sys.exit(str(error))
 
 
 def _plot(directory: str, **query: Any) -> tuple[int, object]:
@@ -47,4 +62,4 @@ def _plot(directory: str, **query: Any) -> tuple[int, object]:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

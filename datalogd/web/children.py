@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from zope.interface import implementer
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.timer import Timer
 from datalogd.interfaces import IReactor
-from datalogd.web.replies import Refusal, busy, to_json
+from datalogd.status.report import to_json
+from datalogd.web.replies import Refusal, busy
 
 MOST_PLOTS = 8
 """Being drawn or waiting to be."""
@@ -98,7 +99,7 @@ class Children:
         return body
 
     async def download(
-        self, request: Request, arguments: Sequence[str], headers: dict[str, str]
+        self, request: Request, query: dict[str, Any], headers: dict[str, str]
     ) -> None:
         """Send what ``datalogd export`` prints, no faster than the client takes it."""
         if self._downloads >= MOST_DOWNLOADS:
@@ -107,7 +108,7 @@ class Children:
         self._downloads += 1
         download = _Download(self._reactor, child, request, headers)
         try:
-            child.transport.write(to_json([f"--data={self._directory}", *arguments]))
+            self._send(child, "export", query)
             await child.ended.wait()
         finally:
             self._downloads -= 1
@@ -140,6 +141,9 @@ class Children:
         child.ended.wait().addCallback(lambda _: self._running.discard(child))
         return child
 
+    def _send(self, child: _Child, job: str, query: dict[str, Any]) -> None:
+        child.transport.write(to_json([job, str(self._directory), query]))
+
     async def _exchange(self, child: _Child, query: dict[str, Any]) -> bytes:
         parts: list[bytes] = []
         done = child.ended.wait().addErrback(lambda cancelled: None)
@@ -150,7 +154,7 @@ class Children:
                 done.cancel()  # There is no need to wait for its end.
 
         child.on_output = receive
-        child.transport.write(to_json({**query, "directory": str(self._directory)}))
+        self._send(child, "plot", query)
         if not await wait_for(self._reactor, PLOT_SECONDS, done):
             raise Refusal(503, f"the plot took over {PLOT_SECONDS} s; choose less")
         if child.has_ended:

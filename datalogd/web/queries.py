@@ -2,9 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from sqlite3 import ProgrammingError
 from typing import TypeVar
 
 from twisted.internet.defer import TimeoutError
@@ -15,7 +13,8 @@ from datalogd._util.timer import Timer
 from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import FILE_NAME, explained
-from datalogd.journal.summaries import StaleRule, Summaries
+from datalogd.journal.summaries import Summaries
+from datalogd.status.staleness import StaleRule
 from datalogd.web.replies import busy
 
 T = TypeVar("T")
@@ -70,8 +69,7 @@ class Queries:
         """Let go of the journal, so that its writer can be the last to."""
         self._idle.cancel()
         if opened := self._opened:
-            with suppress(ProgrammingError):
-                opened[0].db.interrupt()
+            opened[0].interrupt()
         if self._opened or self._waiting:
             closed = self._worker.call(self._close)
             await wait_for(self._reactor, CLOSE_SECONDS, closed)
@@ -84,7 +82,7 @@ class Queries:
         with explained(self._directory / FILE_NAME):
             if self._opened is None:
                 reader = JournalReader(self._directory)
-                reader.db.execute(f"PRAGMA cache_size = -{CACHE_KILOBYTES}")
+                reader.limit_cache(CACHE_KILOBYTES)
                 self._opened = reader, Summaries(reader, self._rules)
                 self._fresh_for = 0
             now = self._reactor.seconds()

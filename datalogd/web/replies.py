@@ -1,9 +1,10 @@
 """Answering a request, or refusing it."""
 
-import json
 from collections.abc import Mapping
 
 from twisted.web.server import Request
+
+from datalogd.status.report import to_json
 
 JSON = "application/json"
 TEXT = "text/plain; charset=utf-8"
@@ -23,11 +24,6 @@ class Refusal(Exception):
 def busy(what: str) -> Refusal:
     """The refusal for when a queue is full."""
     return Refusal(503, f"too many {what} at once; try again", {"Retry-After": "2"})
-
-
-def to_json(item: object) -> bytes:
-    """Strict JSON in ASCII, which holds any text that a device can send."""
-    return json.dumps(item, allow_nan=False, separators=(",", ":")).encode() + b"\n"
 
 
 def reply(request: Request, kind: str, body: bytes) -> None:

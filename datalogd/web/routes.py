@@ -6,25 +6,27 @@ from importlib.resources import files
 
 from twisted.web.server import Request
 
+from datalogd._util.arguments import duration, moment, whole_number
 from datalogd._util.timestamps import (
     DAY,
     EARLIEST,
     LATEST,
     SECOND,
     format_time,
+    time_text,
     to_micros,
 )
-from datalogd.cli.arguments import duration, moment, whole_number
 from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
-from datalogd.journal.summaries import PROBLEMS, Summaries, time_text
+from datalogd.journal.summaries import PROBLEMS, Summaries
 from datalogd.journal.totals import newest_rejects
 from datalogd.status.live import Collector, live_state, sink_selections, storage_error
-from datalogd.status.report import Json, make_report, stored_state
+from datalogd.status.report import Json, make_report, stored_state, to_json
+from datalogd.status.streams import describe_gaps, describe_streams
 from datalogd.web.children import Children
 from datalogd.web.parameters import Parameters, one_of, search_text
 from datalogd.web.queries import Queries
-from datalogd.web.replies import JSON, TEXT, Refusal, reply, to_json
+from datalogd.web.replies import JSON, TEXT, Refusal, reply
 
 USUAL_STREAMS = 50
 MOST_STREAMS = 200
@@ -128,15 +130,16 @@ class Routes:
 
         def read(_: JournalReader, summaries: Summaries) -> Json:
             ids = summaries.find(search, problem)
-            streams = summaries.streams(ids[offset : offset + limit], LISTED_FIELDS)
+            shown = ids[offset : offset + limit]
+            streams = list(describe_streams(summaries, shown, LISTED_FIELDS))
             return {"total": len(ids), "offset": offset, "streams": streams}
 
         reply(request, JSON, to_json(await self._queries.ask(read)))
 
     async def _stream(self, request: Request, id: str) -> None:
         def read(_: JournalReader, summaries: Summaries) -> Json:
-            for stream in summaries.streams([int(id)]):
-                return {**stream, "newest_gaps": summaries.gaps(int(id))}
+            for stream in describe_streams(summaries, [int(id)]):
+                return {**stream, "newest_gaps": describe_gaps(summaries, int(id))}
             raise _no_stream(id)
 
         stream = await self._queries.ask(read)
@@ -166,12 +169,9 @@ class Routes:
         given = Parameters(request, ("since", "until"))
         times = {name: given.get(name, moment) for name in ("since", "until")}
         names = await self._names(id)
-        arguments = [
-            "--format=csv",
-            *(f"--{key}={name}" for key, name in names.items()),
-            *(f"--{key}={format_time(time)}" for key, time in times.items() if time),
-        ]
-        stem = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(names.values()))[:100].strip("-")
+        span = {key: format_time(time) for key, time in times.items() if time}
+        query = {"names": names, "times": span}
+        stem = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(names))[:100].strip("-")
         headers = {
             "Content-Type": "text/csv; charset=utf-8",
             "Content-Disposition": f'attachment; filename="{stem or "records"}.csv"',
@@ -180,19 +180,15 @@ class Routes:
             request.setHeader("Content-Type", headers["Content-Type"])
             request.finish()
         else:
-            await self._children.download(request, arguments, headers)
+            await self._children.download(request, query, headers)
 
-    async def _names(self, id: str) -> dict[str, str]:
+    async def _names(self, id: str) -> tuple[str, str, str]:
         rows = await self._queries.ask(
-            lambda reader, _: reader.db.execute(
-                "SELECT source, station, table_name FROM streams WHERE id = ?",
-                (int(id),),
-            ).fetchall(),
-            fresh=False,
+            lambda reader, _: reader.stream_names(int(id)), fresh=False
         )
         if not rows:
             raise _no_stream(id)
-        return dict(zip(("source", "station", "table"), rows[0], strict=True))
+        return rows[0]
 
 
 def _micros(text: str) -> int:

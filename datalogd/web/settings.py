@@ -6,11 +6,10 @@ from ipaddress import ip_address
 
 from twisted.internet.ssl import CertificateOptions
 
-from datalogd.journal import Selection
-from datalogd.journal.summaries import StaleRule
-from datalogd.links.access import Access, duration_or_off
+from datalogd.links.access import Access
 from datalogd.links.tls import tls_from_config
 from datalogd.options import Options, Secret, as_list, as_string
+from datalogd.status.staleness import StaleRule, read_stale_rules
 
 DEFAULT_LISTEN = "tcp:8594:interface=127.0.0.1"
 
@@ -59,7 +58,7 @@ class Settings:
             password=table.secret("password"),
             no_password=table.boolean("no_password", False),
             hosts=table.parsed("hosts", _hosts, ()),
-            stale_rules=_stale_rules(table),
+            stale_rules=read_stale_rules(table),
         )
         if settings.tls and (settings.listen or "").startswith("ssl:"):
             table.complain("tls", "needs a plain endpoint in `listen`, such as tcp:")
@@ -117,19 +116,3 @@ def _hosts(value: object) -> tuple[str, ...]:
                 "scheme or a port"
             )
     return names
-
-
-def _stale_rules(table: Options) -> tuple[StaleRule, ...]:
-    rules = []
-    for entry in table.array("streams"):
-        selection = Selection(
-            sources=entry.strings("sources", None),
-            stations=entry.strings("stations", None),
-            tables=entry.strings("tables", None),
-        )
-        rules.append(StaleRule(selection, entry.parsed("stale_after", duration_or_off)))
-        entry.complain_of_unknown_keys()
-    seconds = table.parsed("stale_after", duration_or_off, None)
-    if "stale_after" in table:
-        rules.append(StaleRule(Selection(), seconds))
-    return tuple(rules)

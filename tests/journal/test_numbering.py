@@ -28,6 +28,11 @@ class GapTests(JournalCase):
         self.assertEqual(self.arrive(100, 101), [])
         self.assertEqual(self.arrive(90, 102), [(91, 99)])
 
+    def test_the_worked_example_in_the_module(self):
+        self.assertEqual(self.arrive(10, 14), [(11, 13)])
+        self.assertEqual(self.arrive(12, 8), [(9, 9), (11, 11), (13, 13)])
+        self.assertEqual(self.arrive((15, -45), (1, 20), 13), [(9, 9), (11, 11)])
+
     def test_a_restart_is_no_gap(self):
         self.assertEqual(self.arrive(0, 1, 2, (0, 10), (1, 11), (2, 12)), [])
 

@@ -210,10 +210,7 @@ class ServerTests(WebCase):
         with JournalReader(self.journal.directory) as reader:
             answer = await in_thread(local.ask_daemon, reader)
             self.assertEqual(answer["live"]["sources"], [])
-            genuine = local._journal_id
-            self.patch(
-                local, "_journal_id", lambda r: b"?" if r is reader else genuine(r)
-            )
+            reader.journal_id = lambda: "a guess"
             await self.assertFailure(in_thread(local.ask_daemon, reader), OSError)
 
 

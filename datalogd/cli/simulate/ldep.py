@@ -7,13 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from datalogd.cli.arguments import (
-    CommandError,
-    argument_type,
-    duration,
-    moment,
-    whole_number,
-)
+from datalogd._util.arguments import argument_type, duration, moment, whole_number
+from datalogd.cli.arguments import CommandError
 from datalogd.cli.running import (
     add_faults,
     add_link,

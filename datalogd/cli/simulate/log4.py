@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import partial
 
-from datalogd.cli.arguments import whole_number
+from datalogd._util.arguments import whole_number
 from datalogd.cli.running import (
     add_faults,
     add_link,

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from functools import partial
 
-from datalogd.cli.arguments import CommandError, duration, whole_number
+from datalogd._util.arguments import duration, whole_number
+from datalogd.cli.arguments import CommandError
 from datalogd.cli.net0 import add_message, message_from, shown, source_from
 from datalogd.cli.running import (
     add_faults,

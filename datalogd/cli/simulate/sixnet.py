@@ -6,7 +6,8 @@ from functools import partial
 
 from twisted.internet.defer import gatherResults
 
-from datalogd.cli.arguments import CommandError, duration, moment, whole_number
+from datalogd._util.arguments import duration, moment, whole_number
+from datalogd.cli.arguments import CommandError
 from datalogd.cli.running import (
     add_faults,
     add_link,

@@ -3,9 +3,11 @@ from datetime import UTC, datetime, timedelta
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.cursors import add_cursor
 from datalogd.journal.database import editing
-from datalogd.journal.summaries import StaleRule, Summaries
+from datalogd.journal.summaries import Summaries
 from datalogd.journal.totals import newest_rejects, read_totals
 from datalogd.records import Batch, Field, FieldType, Record, Reject
+from datalogd.status.staleness import StaleRule
+from datalogd.status.streams import describe_gaps, describe_streams
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream
 
@@ -23,7 +25,7 @@ class SummariesCase(JournalCase):
 
     def listed(self, after=0, rules=(), **query):
         summaries = self.summaries(after, rules)
-        return summaries.streams(summaries.find(**query))
+        return list(describe_streams(summaries, summaries.find(**query)))
 
     def stations(self, **query):
         return [each["station"] for each in self.listed(**query)]
@@ -52,7 +54,7 @@ class SummaryTests(SummariesCase):
             found["latest"]["fields"],
             [{"name": "level", "type": "float", "unit": "m", "value": 9.0}],
         )
-        gaps = self.summaries().gaps(found["id"])
+        gaps = describe_gaps(self.summaries(), found["id"])
         self.assertEqual([(g["first"], g["last"]) for g in gaps], [(7, 8), (3, 4)])
 
     def test_wild_times_are_a_problem_until_the_clock_is_mended(self):
@@ -117,7 +119,7 @@ class SummaryTests(SummariesCase):
         self.assertEqual(whole["latest"]["number"], 0)
 
 
-class RhythmTests(SummariesCase):
+class IntervalTests(SummariesCase):
     def calls(self, waits, interval=None, pace=0):
         """After each wait, send what has been logged, taking `pace` for each."""
         number = logged = due = 0
@@ -135,7 +137,7 @@ class RhythmTests(SummariesCase):
         self.assertEqual(self.stations(after=2 * HOUR + 59, problem="silent"), [])
         self.assertEqual(self.stations(after=2 * HOUR + 61, problem="silent"), ["12"])
 
-    def test_a_daily_call_with_many_records_has_a_daily_rhythm(self):
+    def test_a_daily_call_with_many_records_has_a_daily_interval(self):
         self.calls([DAY] * 3, interval=HOUR, pace=20)
         found = self.settled_and_not()["stale_after"]
         self.assertApproximates(found, 2 * DAY, HOUR)

@@ -1,0 +1,63 @@
+"""The summaries of streams, as the JSON objects that docs/http.rst describes."""
+
+from collections.abc import Iterator, Sequence
+
+from datalogd._util.timestamps import time_text
+from datalogd.formats.jsonl import json_value
+from datalogd.journal import JournalError
+from datalogd.journal.summaries import PROBLEMS, StreamSummary, Summaries
+from datalogd.records import Value
+from datalogd.status.report import Json
+
+LONGEST_TEXT = 200
+"""A text value is cut short after this many characters."""
+
+
+def describe_streams(
+    summaries: Summaries, ids: Sequence[int], most_fields: int | None = None
+) -> Iterator[Json]:
+    """Some streams in the order given, each with its latest record. This blocks."""
+    for summary in summaries.streams(ids):
+        item = summary._asdict()
+        item["last_heard"] = time_text(summary.last_received)
+        item["problems"] = [name for name in PROBLEMS if item[name]]
+        item["latest"] = _latest(summaries, summary, most_fields)
+        for internal in ("last_received", "last_chunk", "silent", "clock"):
+            del item[internal]
+        yield item
+
+
+def describe_gaps(summaries: Summaries, stream: int) -> list[Json]:
+    """A stream's newest gaps, with the times of the records on either side."""
+    return [
+        {"first": first, "last": last, "since": time_text(a), "until": time_text(b)}
+        for first, last, a, b in summaries.gaps(stream)
+    ]
+
+
+def _latest(
+    summaries: Summaries, summary: StreamSummary, most_fields: int | None
+) -> Json | None:
+    try:
+        latest = summaries.latest(summary)
+    except JournalError as error:
+        return {"error": str(error)}  # The other streams are still worth seeing.
+    if latest is None:
+        return None
+    stream, number, time, values = latest
+    return {
+        "protocol": stream.protocol,
+        "number": number,
+        "time": time_text(time),
+        "field_count": len(stream.fields),
+        "fields": [
+            {**field._asdict(), "value": _brief(value)}
+            for field, value in zip(stream.fields[:most_fields], values, strict=False)
+        ],
+    }
+
+
+def _brief(value: Value) -> object:
+    if isinstance(value, str) and len(value) > LONGEST_TEXT:
+        return value[:LONGEST_TEXT] + "\N{HORIZONTAL ELLIPSIS}"
+    return json_value(value)
