@@ -1,4 +1,4 @@
-"""``datalogd backup``."""
+"""``datalogd backup``: copy the journal, even while the daemon is writing it."""
 
 import sys
 from argparse import ArgumentParser, Namespace

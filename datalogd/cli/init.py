@@ -1,4 +1,4 @@
-"""``datalogd init``."""
+"""``datalogd init``: write a commented configuration to start from."""
 
 import shlex
 import sys
@@ -51,7 +51,7 @@ def _run(arguments: Namespace) -> None:
         with file:
             file.write(text)
     except OSError:
-        path.unlink()  # Or half a file would stand in the way of the next try.
+        path.unlink()  # A partly written file would make the next try fail.
         raise
     flag = "" if path == DEFAULT_FILE else f" --config {shlex.quote(str(path))}"
     print(
@@ -63,6 +63,7 @@ def _run(arguments: Namespace) -> None:
 
 
 def _quoted(path: Path) -> str:
+    """A path as a TOML string."""
     if not str(path).isprintable():
         raise CommandError(f"--data must be a path of printable text, not {path!r}")
     return '"' + str(path).replace("\\", "\\\\").replace('"', '\\"') + '"'

@@ -8,7 +8,7 @@ _REDRAW_SECONDS = 0.2
 
 
 class Progress:
-    """Shows on standard error, if that is a terminal and the data go elsewhere."""
+    """Shows progress on standard error, if that is a terminal and the output is not."""
 
     def __init__(self, total: int) -> None:
         self._total = max(total, 1)

@@ -1,4 +1,4 @@
-"""``datalogd rejects``."""
+"""``datalogd rejects``: list or remove data that could not be stored or delivered."""
 
 import os
 import stat

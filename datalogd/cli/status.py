@@ -1,4 +1,4 @@
-"""``datalogd status``."""
+"""``datalogd status``: print what the status page shows."""
 
 import sys
 import time
@@ -26,6 +26,10 @@ datalogd status --data /var/lib/datalogd --format jsonl
 USUAL_STREAMS = 50
 _SHOWN_FIELDS = 3
 _AT_ONCE = 500
+_STREAM_COLUMNS = (
+    "source", "station", "table", "state", "last_heard",
+    "clock", "missing", "records", "latest",
+)  # fmt: skip
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -78,7 +82,7 @@ def _stale_rules(arguments: Namespace, answer: Json) -> Sequence[StaleRule]:
         return [StaleRule(Selection(**k), after) for k, after in answer["stale_rules"]]
     if arguments.data and not arguments.config:
         return ()
-    # Mistakes are for `check` to report: this user may not even see the password.
+    # Mistakes in the configuration are ignored here. `datalogd check` reports them.
     options = load_config(arguments.config).options
     has_table = isinstance(options.get("web"), dict)
     return read_stale_rules(options.table("web")) if has_table else ()
@@ -130,10 +134,7 @@ def _print_tables(now: float, report: Json, streams: Iterable[Json]) -> None:
     print_listing(
         "table",
         (_stream_row(now, stream) for stream in streams),
-        (
-            *("source", "station", "table", "state", "last_heard"),
-            *("clock", "missing", "records", "latest"),
-        ),
+        _STREAM_COLUMNS,
         "no station has reported yet; `datalogd simulate` can play one",
     )
 
@@ -151,9 +152,9 @@ def _stream_row(now: float, stream: Json) -> Json:
 
 
 def _drift(offset: float) -> str:
-    if abs(offset) < 2:  # A clock is read in whole seconds.
+    if abs(offset) < 2:  # Devices report their clocks in whole seconds.
         return "right"
-    return f"{_length(abs(offset))} {'fast' if offset > 0 else 'slow'}"
+    return f"{_duration_text(abs(offset))} {'fast' if offset > 0 else 'slow'}"
 
 
 def _reading(field: dict[str, Any]) -> str:
@@ -162,10 +163,10 @@ def _reading(field: dict[str, Any]) -> str:
 
 
 def _ago(now: float, then: str | None) -> str | None:
-    return then and f"{_length(age(now, then))} ago"
+    return then and f"{_duration_text(age(now, then))} ago"
 
 
-def _length(seconds: float) -> str:
+def _duration_text(seconds: float) -> str:
     for size, unit in [(86400, "d"), (3600, "h"), (60, "min")]:
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"

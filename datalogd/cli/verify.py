@@ -1,4 +1,4 @@
-"""``datalogd verify``."""
+"""``datalogd verify``: read the whole journal, and report any damage."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -27,7 +27,7 @@ def configure(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace) -> None:
     with open_reader(arguments) as reader:
         count = 0
-        with suppress(JournalError):  # The findings will say more.
+        with suppress(JournalError):  # `find_damage` will report the cause.
             count = len(reader.positions())
         with (
             Progress(count) as progress,

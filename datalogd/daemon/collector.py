@@ -20,7 +20,7 @@ from datalogd.journal.retention import Retention
 from datalogd.links.listener import CannotListen, Capacity
 from datalogd.options import ConfigError, Options
 from datalogd.sinks.forwarder import Forwarder
-from datalogd.web import build_web
+from datalogd.web.service import Web
 
 STOP_SECONDS = 7.0
 """How long the parts get to stop before the journal is closed without them."""
@@ -48,7 +48,7 @@ class Collector(Service):
         self._parts = assemble(self.journal, options, self.capacity)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
         self._reloading = DeferredLock()
-        self.web = build_web(reactor, self, options)
+        self.web = Web(reactor, self, options)
         _raise_problems(options)
         self._fixed = _needing_restart(config)
 
@@ -101,7 +101,7 @@ class Collector(Service):
                 link.clock_stepped(seconds)
 
     def _facing_outwards(self) -> list[IService]:
-        return [*self.sources.values(), *filter(None, [self.web])]
+        return [*self.sources.values(), self.web]
 
     async def _announce(self) -> None:
         for listener in listeners_in(self._facing_outwards()):
@@ -152,7 +152,7 @@ class Collector(Service):
         """Build the parts. What needs a restart is checked too, to be ready for it."""
         Limits.from_config(config.options.table("limits"))
         wanted = assemble(self.journal, config.options, self.capacity)
-        build_web(self.reactor, self, config.options)
+        Web(self.reactor, self, config.options)
         _raise_problems(config.options)
         return wanted
 

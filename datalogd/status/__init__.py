@@ -1,1 +1,1 @@
-"""How the collector is doing: what the page and ``datalogd status`` both show."""
+"""What the page and the command both show: problems, summaries, series and exports."""

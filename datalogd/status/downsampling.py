@@ -1,4 +1,4 @@
-"""From many readings to as few points as a plot can show."""
+"""Reducing many readings to as few points as a plot can show."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -7,18 +7,18 @@ from itertools import compress, count, islice, pairwise
 from operator import sub
 from statistics import median_low
 
-HOLE = 4
-"""A pause this many times the usual one breaks the line."""
+BREAK_FACTOR = 4
+"""A pause that is this many times the usual interval breaks the line."""
 
 Point = tuple[int, float | None]
-"""A time and a value. No value is a break in the line."""
+"""A time and a value. A value of ``None`` is a break in the line."""
 
 
 class Downsampler:
-    """Keeps the least and the greatest value in each of some slices of time.
+    """Keeps the least and the greatest value in each equal slice of `span`.
 
     `times` must be in order. `gaps` are the times on either side of records that
-    are known to be missing. With few enough readings, all are kept.
+    are known to be missing. With at most two readings per slice, all are kept.
     """
 
     def __init__(
@@ -31,10 +31,10 @@ class Downsampler:
         self._times = times
         self.drops_points = len(times) > 2 * slices
         width = len(span) / slices
-        breaks = {*_holes(times, width), *_after_gaps(times, gaps)}
+        breaks = {*_after_pauses(times, width), *_after_gaps(times, gaps)}
         edges: Iterable[int] = range(len(times))
         if self.drops_points:
-            # More than one break in a slice could not be seen.
+            # Keep one break in each slice, since more could not be seen.
             breaks = set({times[at] // width: at for at in sorted(breaks)}.values())
             edges = (bisect_left(times, span.start + n * width) for n in range(slices))
         self._breaks = breaks
@@ -67,7 +67,7 @@ class Downsampler:
 
 
 def _extremes(values: Sequence[float]) -> set[int]:
-    """Where the least and the greatest are, and the first that is missing."""
+    """The indexes of the least value, the greatest, and the first missing one."""
     kept = set()
     finite = values
     if not math.isfinite(sum(values)):
@@ -80,19 +80,20 @@ def _extremes(values: Sequence[float]) -> set[int]:
     return kept
 
 
-def _holes(times: Sequence[int], least: float) -> Iterator[int]:
+def _after_pauses(times: Sequence[int], least: float) -> Iterator[int]:
     """The index of each reading that follows an unusual pause."""
     pauses = list(map(sub, islice(times, 1, None), times))
     sample = [pause for pause in pauses[:: len(pauses) // 1000 + 1] if pause]
-    limit = max(HOLE * median_low(sample or [0]), int(least))
+    limit = max(BREAK_FACTOR * median_low(sample or [0]), int(least))
     for at in compress(count(), map(limit.__lt__, pauses)):
-        # Among others as long, it only shows that the logging interval changed.
+        # If the pauses beside it are as long, the logging interval has only changed.
         beside = pauses[max(at - 1, 0) : at + 2]
-        if pauses[at] > HOLE * min(beside):
+        if pauses[at] > BREAK_FACTOR * min(beside):
             yield at + 1
 
 
 def _after_gaps(times: Sequence[int], gaps: Iterable[tuple[int, int]]) -> Iterator[int]:
+    """The index of each reading that follows a gap in the record numbers."""
     for since, until in gaps:
         at = bisect_right(times, since)
         if 0 < at < len(times) and times[at] == until:

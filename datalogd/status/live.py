@@ -9,7 +9,7 @@ from datalogd.journal import Journal, Selection
 from datalogd.links.link import Link
 
 MOST_COUNTERS = 64
-"""Of one source, in case a plugin names its counters after stations."""
+"""The most counters shown for one source, in case a plugin has one for each station."""
 
 
 class Source(Protocol):
@@ -24,7 +24,7 @@ class Source(Protocol):
 
 
 class Forwarder(Protocol):
-    """The deliverer to one sink."""
+    """The service that delivers records to one sink."""
 
     @property
     def status(self) -> Any: ...
@@ -33,7 +33,7 @@ class Forwarder(Protocol):
 
 
 class Collector(Protocol):
-    """What the page needs of the daemon. A reload changes the sources and sinks."""
+    """The parts of the daemon that are read here. A reload can replace them."""
 
     @property
     def journal(self) -> Journal: ...
@@ -62,7 +62,7 @@ def sink_selections(collector: Collector) -> dict[str, Selection]:
 
 
 def live_state(collector: Collector) -> dict[str, Any]:
-    """The state now, as JSON."""
+    """The present state of the daemon's journal, sources and sinks, as JSON."""
     return {
         "storage_error": storage_error(collector),
         "reload_error": collector.reload_error,
@@ -86,7 +86,7 @@ def _source(name: str, source: Source) -> dict[str, Any]:
         for key, count in (counters.items() if isinstance(counters, Mapping) else ())
         if isinstance(key, str) and isinstance(count, int)
     ]
-    # What is lost must be shown, however many other counters there are.
+    # Put dropped records first, so that the limit on counters never hides them.
     counts.sort(key=lambda item: item[0] != "dropped_records")
     return {
         "name": name,

@@ -15,6 +15,7 @@ BEHIND_SECONDS = 300
 """A sink is behind when a record has waited this long for it."""
 LOW_DISK_SHARE = 0.05
 LOW_DISK_BYTES = 2 * 10**9
+"""The disk is low when its free space is under both this and `LOW_DISK_SHARE`."""
 
 Json = dict[str, Any]
 
@@ -24,14 +25,15 @@ _STREAM_COUNTS = ("streams", "troubled", *PROBLEMS, "missing")
 def stored_state(
     reader: JournalReader, summaries: Summaries, selections: Mapping[str, Selection]
 ) -> Json:
-    """What the journal knows. This blocks."""
+    """The part of the report that is read from the journal. This blocks."""
     return {**read_totals(reader, selections), "sources": summaries.counts()}
 
 
 def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
     """Join the daemon's state, if it is running, and the journal's.
 
-    In place of the journal's state, `stored` may say why it could not be read.
+    `live` is from `live_state`. `stored` is from `stored_state`, or else is a text
+    that says why the journal could not be read.
     """
     known = {} if isinstance(stored, str) else stored
     counts = known.get("sources", {})
@@ -42,7 +44,7 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
         "time": time_text(now * SECOND),
         "running": live is not None,
         "records": known.get("records"),
-        "streams": _added(list(counts.values())) if known else None,
+        "streams": _totals(list(counts.values())) if known else None,
         "sources": [
             {**source, "streams": counts.get(source["name"])}
             for source in (live["sources"] if live else ())
@@ -69,16 +71,16 @@ def to_json(item: object) -> bytes:
 
 
 def age(now: float, time: str | None) -> float:
-    """Seconds since a time in a report; none if it is absent or yet to come."""
+    """Seconds since a time in a report, or 0 if it is absent or in the future."""
     return max(now - datetime.fromisoformat(time).timestamp(), 0) if time else 0
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as ``1 record`` or ``1,200 records``."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """A count with its noun, such as ``1 record`` or ``1,200 records``."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def _added(counts: list[dict[str, int]]) -> dict[str, int]:
+def _totals(counts: list[dict[str, int]]) -> dict[str, int]:
     return {name: sum(each[name] for each in counts) for name in _STREAM_COUNTS}
 
 
@@ -99,7 +101,7 @@ def _sink(
 
 
 def _problems(report: Json, live: Json | None) -> Iterator[tuple[str, str, str]]:
-    """All but those of single streams, which are counted instead."""
+    """Each problem's severity, subject and message. Streams list their own."""
     if live is None:
         yield (
             "error",

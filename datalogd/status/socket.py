@@ -1,8 +1,8 @@
 """How ``datalogd status`` asks the daemon, whether or not the page is on.
 
-They meet on a UNIX socket that the data directory names. On Linux it is abstract,
-so it leaves nothing behind. The asker sends the journal's id, to show that it can
-read the journal, and gets one line of JSON.
+The daemon listens on a UNIX socket whose name comes from the data directory. On
+Linux the name is abstract, so no file is left behind. The client sends the journal's
+id, to prove that it can read the journal, and gets one line of JSON.
 """
 
 import json
@@ -32,7 +32,7 @@ from datalogd.journal import Journal, JournalReader
 from datalogd.status.report import to_json
 
 PATIENCE_SECONDS = 20
-MOST_ASKERS = 16
+MOST_CLIENTS = 16
 LARGEST_ANSWER = 64 * 2**20
 
 _IS_LINUX = sys.platform == "linux"
@@ -40,7 +40,7 @@ _log = Logger(namespace="datalogd.web")
 
 
 def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
-    """What the daemon that writes a journal says, or ``None`` if there is none.
+    """The state of the daemon that writes a journal, or ``None`` if none is running.
 
     This blocks. It raises ``OSError`` if a daemon is there but does not answer.
     """
@@ -51,7 +51,7 @@ def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
         except (ConnectionRefusedError, FileNotFoundError):
             return None
         if _IS_LINUX:
-            # Any user can take an abstract name.
+            # Any user can listen on an abstract name, so check who is answering.
             peer = link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
             owners = (0, os.geteuid(), reader.path.stat().st_uid)
             if struct.unpack("iII", peer)[1] not in owners:
@@ -65,15 +65,15 @@ def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
     return answer
 
 
-class LocalStatus(Service, Factory):
-    """The daemon's end."""
+class StatusSocket(Service, Factory):
+    """The service in the daemon that answers `ask_daemon`."""
 
     noisy = False
 
     def __init__(self, journal: Journal, answer: Callable[[], object]) -> None:
         self.journal = journal
         self.answer = answer
-        self.askers: set[_Asker] = set()
+        self.clients: set[_StatusProtocol] = set()
         self._port: _QuietPort | None = None
 
     def logPrefix(self) -> str:
@@ -84,7 +84,7 @@ class LocalStatus(Service, Factory):
         try:
             address = _address(self.journal.directory)
             if not _IS_LINUX:
-                Path(address).unlink(missing_ok=True)  # We hold the directory's lock.
+                Path(address).unlink(missing_ok=True)  # Left by an earlier daemon.
             port = _QuietPort(os.fsencode(address), self, reactor=self.journal.reactor)
             port.startListening()
             self._port = port
@@ -96,32 +96,35 @@ class LocalStatus(Service, Factory):
 
     def stopService(self) -> Deferred[None]:
         super().stopService()
-        for asker in list(self.askers):
-            asker.transport.abortConnection()
+        for client in list(self.clients):
+            client.transport.abortConnection()
         port, self._port = self._port, None
         return as_deferred(port and port.stopListening())
 
-    def buildProtocol(self, addr: IAddress | None) -> "_Asker | None":
-        return _Asker(self) if len(self.askers) < MOST_ASKERS else None
+    def buildProtocol(self, addr: IAddress | None) -> "_StatusProtocol | None":
+        return _StatusProtocol(self) if len(self.clients) < MOST_CLIENTS else None
 
 
 class _QuietPort(unix.Port):
     def _logConnectionLostMsg(self) -> None:  # noqa: N802
-        """Its name begins with NUL, which would make grep take the log for binary."""
+        """Log nothing on closing. Twisted has no public way to ask for that.
+
+        An abstract name begins with NUL, which makes grep take a log for binary.
+        """
 
 
-class _Asker(LineOnlyReceiver):
+class _StatusProtocol(LineOnlyReceiver):
     delimiter = b"\n"
     MAX_LENGTH = 100
     transport: Any
 
-    def __init__(self, service: LocalStatus) -> None:
+    def __init__(self, service: StatusSocket) -> None:
         self._service = service
         self._has_asked = False
         self._timer = Timer(service.journal.reactor)
 
     def connectionMade(self) -> None:
-        self._service.askers.add(self)
+        self._service.clients.add(self)
         self._timer.start(PATIENCE_SECONDS, self.transport.abortConnection)
 
     def lineReceived(self, line: bytes) -> None:
@@ -136,7 +139,7 @@ class _Asker(LineOnlyReceiver):
             self.transport.write(to_json(self._service.answer()))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._service.askers.discard(self)
+        self._service.clients.discard(self)
         self._timer.cancel()
 
 

@@ -1,4 +1,4 @@
-"""Who may see the page."""
+"""Deciding whether a request may be answered: its host name, origin and password."""
 
 import re
 from base64 import b64decode
@@ -16,12 +16,13 @@ from datalogd.web.settings import Settings, is_loopback
 
 MOST_GUESSES = 10
 GUESS_SECONDS = 60
+"""One host may give `MOST_GUESSES` wrong passwords within this time."""
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="datalogd", charset="UTF-8"'}
 
 
 class Guard:
-    """Holds each request to the rules of the `Settings`."""
+    """Checks each request against the page's `Settings`."""
 
     def __init__(self, clock: IReactorTime, settings: Settings) -> None:
         self._clock = clock
@@ -34,7 +35,8 @@ class Guard:
         settings = self._settings
         peer = getattr(request.getClientAddress(), "host", None)
         if not all(map(self._is_our_name, _headers(request, b"Host"))):
-            # Or any web site could point its own name at us, and read the data.
+            # Otherwise a web site could point its own name at this address (DNS
+            # rebinding), and read the data through a visitor's browser.
             raise Refusal(
                 403, "this host name is not known here; add it to `hosts` in [web]"
             )
@@ -82,7 +84,10 @@ def _headers(request: Request, name: bytes) -> list[str]:
 
 
 def _is_from_another_site(request: Request) -> bool:
-    """It could not read the answers, but it could keep us busy making them."""
+    """Whether a page on another site made the request, other than by a link.
+
+    Such a page cannot read the answers, but it could keep the daemon busy.
+    """
     sites = _headers(request, b"Sec-Fetch-Site")
     is_link = _headers(request, b"Sec-Fetch-Dest") == ["document"]
     return bool({"cross-site", "same-site"}.intersection(sites)) and not is_link

@@ -1,6 +1,7 @@
-"""The report, for Prometheus.
+"""The status report as Prometheus metrics.
 
-Every label comes from the configuration or the code. None comes from a device.
+Every label comes from the configuration or the code, so devices cannot make the
+number of time series grow.
 """
 
 from collections.abc import Iterable, Iterator
@@ -39,7 +40,7 @@ HELP = {
     "link_refused_total": "Peers turned away or closed by the access rules.",
     "sink_up": "0 while a sink is failing.",
     "sink_backlog_records": "Records that a sink has yet to take.",
-    "sink_backlog_seconds": "How long the oldest of those has waited.",
+    "sink_backlog_seconds": "How long the oldest record has waited for a sink.",
     "sink_delivered_records_total": "Records that a sink has taken.",
     "sink_refused_records_total": "Records that a sink has refused for good.",
     "sink_failures_total": "Attempts that failed, and will be made again.",
@@ -122,7 +123,7 @@ def _source_figures(source: Json, absent: int | None) -> Iterator[Sample]:
         yield {**labels, "problem": problem}, {"streams_with_problem": count}
     for event, count in events.items():
         yield {**labels, "event": event}, {"source_events_total": count}
-    # An endpoint with port 0 can be given twice, but a set of labels cannot.
+    # Two links with port 0 can have the same endpoint, but labels must be unique.
     for endpoint, link in {each["endpoint"]: each for each in source["links"]}.items():
         figures = {
             "link_up": link["state"] in ("listening", "connected"),

@@ -1,4 +1,4 @@
-"""Checked reading of a query string."""
+"""Reading and checking a request's query string."""
 
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Collection
@@ -32,7 +32,7 @@ class Parameters:
         return self._values.get(name, [])
 
     def get(self, name: str, parse: Callable[[str], T]) -> T | None:
-        """A value, read as the command line reads one. Empty is the same as absent."""
+        """A parameter as `parse` reads it, or ``None`` if it is absent or empty."""
         text = self._values.get(name, [""])[-1]
         try:
             return parse(text) if text else None
@@ -41,14 +41,14 @@ class Parameters:
 
 
 def search_text(text: str) -> str:
-    """For `Parameters.get`: words to look for."""
+    """Check the length of the words to search for."""
     if len(text) > LONGEST_SEARCH:
         raise ValueError(f"must be at most {LONGEST_SEARCH} characters")
     return text
 
 
 def one_of(choices: Collection[str]) -> Callable[[str], str]:
-    """For `Parameters.get`: one of some words."""
+    """Make a parser that accepts only the given words."""
 
     def parse(text: str) -> str:
         if text not in choices:

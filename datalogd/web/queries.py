@@ -1,4 +1,4 @@
-"""Questions that SQLite can answer alone, asked in a thread of their own."""
+"""Running the page's quick queries on the journal, in a worker thread."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -23,15 +23,16 @@ MOST_WAITING = 32
 PATIENCE_SECONDS = 30
 CLOSE_SECONDS = 1.0
 IDLE_SECONDS = 300
-"""With no question for this long, the summaries are forgotten."""
+"""After this long without a query, the journal is closed to free its memory."""
 CACHE_KILOBYTES = 500
 FRESH_SECONDS = 0.5
-REST = 4
-"""Summaries are kept for this many times the processor time that they took."""
+REUSE_FACTOR = 4
+"""Summaries are reused for this many times the processor time that they took to make,
+and for at least `FRESH_SECONDS`. This keeps an open page from using a whole core."""
 
 
 class Queries:
-    """Reads a journal for the page. Nothing is opened until the first question."""
+    """Reads a journal for the page. Nothing is opened until the first query."""
 
     def __init__(
         self, reactor: IReactor, directory: Path, rules: Sequence[StaleRule]
@@ -56,7 +57,7 @@ class Queries:
         if self._waiting >= MOST_WAITING:
             raise busy("requests")
         self._idle.start(IDLE_SECONDS, self._worker.call, self._close)
-        # Counted until the thread gets to it, even if the client has gone by then.
+        # A query counts as waiting until it has run, even if its client has gone.
         self._waiting += 1
         answer = self._worker.call(self._run, work, fresh)
         self._worker.call(lambda: None).addCallback(self._left_queue)
@@ -66,7 +67,7 @@ class Queries:
             raise JournalError(f"no answer within {PATIENCE_SECONDS} s") from None
 
     async def close(self) -> None:
-        """Let go of the journal, so that its writer can be the last to."""
+        """Close the journal. The writer must close last, to tidy up SQLite's log."""
         self._idle.cancel()
         if opened := self._opened:
             opened[0].interrupt()
@@ -91,7 +92,7 @@ class Queries:
                 self._opened[1].refresh(now)
                 self._refreshed = self._reactor.seconds()
                 spent = time.thread_time() - began
-                self._fresh_for = max(FRESH_SECONDS, REST * spent)
+                self._fresh_for = max(FRESH_SECONDS, REUSE_FACTOR * spent)
             return work(*self._opened)
 
     def _close(self) -> None:

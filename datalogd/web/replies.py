@@ -11,7 +11,7 @@ TEXT = "text/plain; charset=utf-8"
 
 
 class Refusal(Exception):
-    """Ends a request with a status, and a reason for a person."""
+    """Raised to end a request with an HTTP error status and a message."""
 
     def __init__(
         self, status: int, reason: str, headers: Mapping[str, str] | None = None

@@ -1,4 +1,4 @@
-"""What each path answers."""
+"""The handler for each path."""
 
 import re
 from collections.abc import Awaitable, Callable
@@ -23,8 +23,8 @@ from datalogd.journal.totals import newest_rejects
 from datalogd.status.live import Collector, live_state, sink_selections, storage_error
 from datalogd.status.report import Json, make_report, stored_state, to_json
 from datalogd.status.streams import describe_gaps, describe_streams
-from datalogd.web.children import Children
 from datalogd.web.parameters import Parameters, one_of, search_text
+from datalogd.web.processes import JobProcesses
 from datalogd.web.queries import Queries
 from datalogd.web.replies import JSON, TEXT, Refusal, reply
 
@@ -51,12 +51,12 @@ class Routes:
         reactor: IReactor,
         collector: Collector,
         queries: Queries,
-        children: Children,
+        processes: JobProcesses,
     ) -> None:
         self._reactor = reactor
         self._collector = collector
         self._queries = queries
-        self._children = children
+        self._processes = processes
         self._assets: dict[str, bytes] = {}
         self._handlers: dict[str, Callable[..., Awaitable[None]]] = {
             r"/": self._asset,
@@ -80,7 +80,7 @@ class Routes:
 
     async def _asset(self, request: Request, name: str = "index.html") -> None:
         if not self._assets:
-            # Once, and all together, so that an upgrade cannot mix two releases.
+            # Read every file at once, so that an upgrade cannot mix two releases.
             folder = files(__package__).joinpath("static")
             self._assets = {each.name: each.read_bytes() for each in folder.iterdir()}
         kind = _KINDS.get(name.partition(".")[2])
@@ -105,7 +105,7 @@ class Routes:
         reply(request, JSON, to_json(report))
 
     async def _report(self) -> tuple[Json, Json]:
-        """It is needed most when the journal cannot be read, so that is no error."""
+        """The live state and the report. An unreadable journal shows as a problem."""
         selections = sink_selections(self._collector)
         stored: Json | str
         try:
@@ -163,7 +163,7 @@ class Routes:
             "slices": given.get("slices", whole_number(1, MOST_SLICES)) or USUAL_SLICES,
         }
         await self._names(id)
-        reply(request, JSON, await self._children.plot(query))
+        reply(request, JSON, await self._processes.plot(query))
 
     async def _export(self, request: Request, id: str) -> None:
         given = Parameters(request, ("since", "until"))
@@ -180,7 +180,7 @@ class Routes:
             request.setHeader("Content-Type", headers["Content-Type"])
             request.finish()
         else:
-            await self._children.download(request, query, headers)
+            await self._processes.download(request, query, headers)
 
     async def _names(self, id: str) -> tuple[str, str, str]:
         rows = await self._queries.ask(

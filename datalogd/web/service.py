@@ -1,4 +1,4 @@
-"""Putting the page together."""
+"""The service that assembles the page, and starts and stops it."""
 
 from dataclasses import asdict
 from typing import Any
@@ -12,9 +12,9 @@ from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
 from datalogd.status.live import Collector, live_state, sink_selections
-from datalogd.status.socket import LocalStatus
-from datalogd.web.children import Children
+from datalogd.status.socket import StatusSocket
 from datalogd.web.guard import Guard
+from datalogd.web.processes import JobProcesses
 from datalogd.web.queries import Queries
 from datalogd.web.routes import Routes
 from datalogd.web.settings import Settings, complain_of_endpoint
@@ -24,7 +24,11 @@ _log = Logger(namespace="datalogd.web")
 
 
 class Web(MultiService):
-    """The page's listener, if it is on, and the socket for ``datalogd status``."""
+    """The page's listener, if it is on, and the socket for ``datalogd status``.
+
+    Making it opens nothing, and notes mistakes in the key ``web`` on `options`.
+    Start it after the journal, and stop it before.
+    """
 
     def __init__(
         self, reactor: IReactor, collector: Collector, options: Options
@@ -34,9 +38,9 @@ class Web(MultiService):
         self._settings = settings = Settings.from_config(options)
         directory = collector.journal.directory
         self._queries = Queries(reactor, directory, settings.stale_rules)
-        self._children = Children(reactor, directory)
+        self._processes = JobProcesses(reactor, directory)
         self.listener: Listener | None = None
-        LocalStatus(collector.journal, self._answer).setServiceParent(self)
+        StatusSocket(collector.journal, self._answer).setServiceParent(self)
         if (listen := settings.listen) is None:
             return
         try:
@@ -44,7 +48,7 @@ class Web(MultiService):
         except ValueError as error:
             complain_of_endpoint(options, f"{listen}: {error}")
             return
-        routes = Routes(reactor, collector, self._queries, self._children)
+        routes = Routes(reactor, collector, self._queries, self._processes)
         site = PageSite(reactor, Guard(reactor, settings), routes.answer)
         self.listener = Listener(
             reactor, listen, endpoint, site, settings.access, tls=settings.tls
@@ -54,23 +58,24 @@ class Web(MultiService):
     def startService(self) -> None:
         super().startService()
         if self.listener is not None:
-            place = _place(self.listener, self._settings.tls is not None)
-            _log.info("the status page is at {place}", place=place)
+            url = _url(self.listener, self._settings.tls is not None)
+            _log.info("the status page is at {url}", url=url)
 
     def stopService(self) -> Deferred[None]:
-        """Close the connections, and let go of the journal."""
+        """Close the connections, and then the journal."""
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
-        # Together, since a download holds its connection open until its process ends.
+        # A download holds its connection open until its process ends, so end the
+        # processes while the listener closes. Then end any that began meanwhile.
         closing = super().stopService()
-        await self._children.close()
+        await self._processes.close()
         await closing
-        await self._children.close()
+        await self._processes.close()
         await self._queries.close()
 
     def _answer(self) -> dict[str, Any]:
-        """With the settings, since ``datalogd status --data`` has no other way."""
+        """The live state, with the settings that ``status --data`` cannot read."""
         selections = sink_selections(self._collector)
         return {
             "live": live_state(self._collector),
@@ -82,7 +87,7 @@ class Web(MultiService):
         }
 
 
-def _place(listener: Listener, has_tls: bool) -> str:
+def _url(listener: Listener, has_tls: bool) -> str:
     address: Any = listener.port and listener.port.getHost()
     if not hasattr(address, "port"):
         return listener.endpoint

@@ -17,12 +17,12 @@ DEFAULT_LISTEN = "tcp:8594:interface=127.0.0.1"
 @dataclass(frozen=True, kw_only=True)
 class _PageAccess(Access):
     max_connections: int = 200
-    """Browsers must not use up the descriptors that stations need."""
+    """Kept low, so that browsers cannot use up the descriptors that stations need."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Where the page is, who may see it, and what it calls silent."""
+    """Where the page listens, who may see it, and when a stream counts as silent."""
 
     listen: str | None = DEFAULT_LISTEN
     access: Access = _PageAccess()

@@ -1,4 +1,4 @@
-"""HTTP: the rules that hold for every request."""
+"""The HTTP server, and the rules that hold for every request."""
 
 from collections.abc import Awaitable, Callable
 from io import BytesIO
@@ -32,7 +32,7 @@ _log = Logger(namespace="datalogd.web")
 
 
 class PageSite(Site):
-    """Serves requests that the guard lets by. It keeps no log of them."""
+    """Serves the requests that the guard allows. It keeps no access log."""
 
     noisy = False
 
@@ -46,17 +46,17 @@ class PageSite(Site):
         super().__init__(root, _BodilessRequest, timeout=IDLE_SECONDS, reactor=reactor)
 
     def startFactory(self) -> None:
-        """Do without the timer that would stamp the log each second."""
+        """Do not start Twisted's timer, which updates the log's time every second."""
 
     def stopFactory(self) -> None:
-        """There is nothing to undo."""
+        """Do nothing, since `startFactory` started nothing."""
 
     def log(self, request: object) -> None:
-        """An open page asks every two seconds, which would wear a memory card."""
+        """Log nothing: an open page polls often enough to wear out a memory card."""
 
 
 class _BodilessRequest(Request):
-    """Twisted would save a body of any size to disk before we could refuse it."""
+    """Discards its body. Twisted would otherwise save a body of any size to disk."""
 
     _body_size = 0
 
@@ -112,7 +112,7 @@ class _Root(Resource):
         if request.channel is None:
             return
         if request.startedWriting:
-            # Half a download must not pass for a whole one.
+            # Abort, so that the client cannot take half a download for a whole one.
             transport: Any = request.transport
             transport.abortConnection()
         else:

@@ -26,7 +26,8 @@ from datalogd.options import Options
 from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.forwarder import Forwarding, SinkStatus
 from datalogd.status import socket as local
-from datalogd.web import build_web, children, metrics, queries
+from datalogd.web import metrics, processes, queries
+from datalogd.web.service import Web
 from tests.support.certificates import Authority
 from tests.support.fakes import NOW
 from tests.support.journals import batch, record, stream
@@ -65,7 +66,7 @@ class WebCase(TestCase):
     def build(self, **table):
         listen = f"tcp:{self.port}:interface=127.0.0.1"
         options = Options({"web": {"listen": listen, **table}})
-        web = build_web(reactor, self.collector, options)
+        web = Web(reactor, self.collector, options)
         options.check()
         return web
 
@@ -314,9 +315,9 @@ class ReportTests(WebCase):
         self.assertEqual([n for n in metrics.HELP if f"``{n}``" not in manual], [])
 
 
-class ChildTests(WebCase):
+class JobProcessTests(WebCase):
     def running(self):
-        return self.web._children._running
+        return self.web._processes._running
 
     async def write_a_lot(self):
         """Far more than the sockets and pipes on the way can hold."""
@@ -328,8 +329,8 @@ class ChildTests(WebCase):
 
     async def test_plots_share_one_process_which_ends_when_idle(self):
         await self.journal.write(batch([0, 1]))
-        self.patch(children, "MOST_PLOTS", 2)
-        self.patch(children, "IDLE_SECONDS", 0.01)
+        self.patch(processes, "MOST_PLOTS", 2)
+        self.patch(processes, "IDLE_SECONDS", 0.01)
         self.start()
         self.assertEqual(self.running(), set())
         responses = await self.many("/api/streams/1/series?last=1h", 2)
@@ -340,21 +341,21 @@ class ChildTests(WebCase):
 
     async def test_too_many_plots(self):
         await self.journal.write(batch([0]))
-        self.patch(children, "MOST_PLOTS", 1)
+        self.patch(processes, "MOST_PLOTS", 1)
         self.start()
-        await self.web._children._turn.acquire()
+        await self.web._processes._plot_lock.acquire()
         self.assertIn(
             "too many", (await self.json("/api/streams/1/series", 503))["error"]
         )
-        self.web._children._turn.release()
+        self.web._processes._plot_lock.release()
         await self.json("/api/streams/1/series")
 
     async def test_a_plotter_that_has_died_is_replaced(self):
         await self.journal.write(batch([0]))
         self.start()
         await self.json("/api/streams/1/series")
-        (child,) = self.running()
-        child.kill()
+        (process,) = self.running()
+        process.kill()
         await until(lambda: not self.running())
         self.assertEqual((await self.json("/api/streams/1/series"))["records"], 1)
 
@@ -391,22 +392,22 @@ class ChildTests(WebCase):
         self.assertEqual(response.body.count(b"\n"), 2)
 
     def test_a_child_whose_output_was_cut_off_has_failed_though_it_exited_well(self):
-        child = children._Child()
-        child.transport = mock.Mock()
-        child.kill()
-        child.processEnded(Failure(ProcessDone(0)))
-        self.assertEqual(child.error, "its process was ended")
+        process = processes._JobProcess()
+        process.transport = mock.Mock()
+        process.kill()
+        process.processEnded(Failure(ProcessDone(0)))
+        self.assertEqual(process.error, "its process was ended")
 
     async def test_a_slow_client_holds_back_its_download_and_leaving_ends_it(self):
         await self.write_a_lot()
-        self.patch(children, "MOST_DOWNLOADS", 1)
+        self.patch(processes, "MOST_DOWNLOADS", 1)
         self.start()
         response = await self.begin("/api/streams/1/export.csv")
-        (child,) = self.running()
-        await until(lambda: child.transport.pipes[1] not in reactor.getReaders())
+        (process,) = self.running()
+        await until(lambda: process.transport.pipes[1] not in reactor.getReaders())
         refused = await self.json("/api/streams/1/export.csv", 503)
         self.assertIn("too many downloads", refused["error"])
-        self.assertFalse(child.has_ended)
+        self.assertFalse(process.has_ended)
         response.close()
         await until(lambda: not self.running())
         whole = await self.get("/api/streams/1/export.csv")
@@ -414,7 +415,7 @@ class ChildTests(WebCase):
 
     async def test_a_download_that_is_cut_short_does_not_look_whole(self):
         await self.write_a_lot()
-        self.patch(children, "STALL_SECONDS", 0.01)
+        self.patch(processes, "STALL_SECONDS", 0.01)
         self.start()
         try:
             with await self.begin("/api/streams/1/export.csv") as response:

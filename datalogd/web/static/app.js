@@ -1,8 +1,8 @@
-// Chooses the view, and keeps it up to date while it can be seen.
+// Chooses the view, and keeps it up to date while the tab is visible.
 
 import { byId } from "./dom.js";
 import { overview } from "./overview.js";
-import { here, Refused } from "./place.js";
+import { here, Refused } from "./location.js";
 import { stream } from "./stream.js";
 import { moment, sentence } from "./words.js";
 

@@ -50,7 +50,7 @@ function patch(node, wanted) {
   patchChildren(node, wanted);
 }
 
-/** The terms and values of a <dl>, less those that have no value. */
+/** The terms and values of a <dl>, leaving out terms that have no value. */
 export const pairs = (items) =>
   items
     .filter(([, value]) => present(value))

@@ -1,7 +1,7 @@
-// The first view: is all well, and if not, where?
+// The overview: problems first, then streams, sources and sinks.
 
 import { byId, el, pairs, show, tag } from "./dom.js";
-import { get, link, Refused } from "./place.js";
+import { get, link, Refused } from "./location.js";
 import { ago, counted, reading, sentence, size, states, whole } from "./words.js";
 
 const PAGE = 50;
@@ -18,7 +18,7 @@ export async function overview(place, signal, reveal) {
   const { search, problem, offset } = place;
   const [status, list] = await Promise.all([
     get("status", {}, signal),
-    // The status says why, if the journal cannot be read.
+    // If the journal cannot be read, show no streams. The status report gives the reason.
     get("streams", { search, problem, offset, limit: PAGE }, signal).catch((error) => {
       if (!(error instanceof Refused)) throw error;
       return { total: 0, offset: 0, streams: [], error: sentence(error.message) };
@@ -70,7 +70,7 @@ function showVerdict({ problems, streams }) {
   document.title = count ? `(${whole(count)}) datalogd` : "datalogd";
 }
 
-/** Whether the data got where it should, in a line that a phone shows too. */
+/** One line on whether the sinks have every record. It is short enough for a phone. */
 function delivery({ records, sinks }) {
   if (records === null) return null;
   const states = sinks.map((each) => each.state).filter((each) => each !== "removed");
@@ -196,7 +196,7 @@ byId("search").addEventListener("input", ({ target }) => {
   const go = () => location.replace(link({ search: target.value || null, offset: null }));
   typing = setTimeout(go, 150);
 });
-// If this fails, so will the next refresh, which says why.
+// An error is ignored here, because the next refresh meets it too and shows it.
 byId("rejected").addEventListener("toggle", () => showRejects().catch(() => {}));
 addEventListener("keydown", (event) => {
   if (event.key === "/" && !event.target.matches("input") && !byId("overview").hidden) {

@@ -1,4 +1,4 @@
-// A panel for each field, since their units differ, over one axis of time.
+// The plot. Fields share the time axis, but each has its own panel, since units differ.
 
 import { el, show, svg } from "./dom.js";
 import { timeTicks, valueAxis } from "./scales.js";
@@ -6,7 +6,7 @@ import { moment, reading } from "./words.js";
 
 const RIGHT = 8;
 const LETTER = 7;
-const NEAR = 24; // Pixels within which the pointer finds a value.
+const NEAR = 24; // The pointer picks a value that is within this many pixels.
 
 export class Plot {
   #series = [];
@@ -41,7 +41,7 @@ export class Plot {
     node.addEventListener("keydown", (event) => this.#press(event));
   }
 
-  /** How many slices of time are worth asking for. */
+  /** How many slices of time to ask the API for, given the plot's width. */
   get slices() {
     return Math.min(Math.max(this.node.clientWidth, 300), 2000);
   }
@@ -115,7 +115,7 @@ export class Plot {
     this.#point(times[Math.min(Math.max(to, 0), times.length - 1)]);
   }
 
-  /** The point under the cursor; with no cursor, the last. */
+  /** The point under the cursor, or the last point if there is no cursor. */
   #chosen({ known }) {
     if (this.#cursor === null || !known.length) return known.at(-1);
     const away = ([time]) => Math.abs(this.#x(time) - this.#x(this.#cursor));

@@ -18,7 +18,7 @@ function multiples(step, from, to) {
 /** The ends of an axis that holds some values, and its ticks as [value, label]. */
 export function valueAxis(values) {
   let [low, high] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 1];
-  // In halves, since the whole distance between two doubles may not be one.
+  // Halve before subtracting, since high - low can overflow to Infinity.
   const half = high / 2 - low / 2;
   const margin = half > Math.abs(high) * 1e-13 ? half / 8 : Math.abs(high) / 20 || 1;
   [low, high] = [Math.max(low - margin, -Number.MAX_VALUE), Math.min(high + margin, Number.MAX_VALUE)];

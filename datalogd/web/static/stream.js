@@ -1,7 +1,7 @@
 // One stream: its plot, its latest record and its gaps.
 
 import { byId, el, pairs, show } from "./dom.js";
-import { get, here, link, query, Refused } from "./place.js";
+import { get, here, link, query, Refused } from "./location.js";
 import { Plot } from "./plot.js";
 import { ago, counted, drift, length, moment, reading, sentence, states, whole } from "./words.js";
 
@@ -45,7 +45,7 @@ export async function stream(place, signal, reveal) {
   return facts.time;
 }
 
-/** Enough for a good many calls, going by how soon the stream would count as silent. */
+/** The range to show first. It is longer for a station that calls less often. */
 function usualRange({ stale_after: seconds }) {
   const ranges = [[61, "1m"], [70, "10m"], [200, "1h"], [9000, "1d"]];
   return ranges.find(([most]) => (seconds ?? Infinity) < most)?.[1] ?? "7d";
@@ -97,7 +97,7 @@ function showSeries(answer, path, last) {
   const { series, records, earlier, later } = answer;
   const [since, until] = [answer.since, answer.until].map(Date.parse);
   const width = Math.max(until - since, 1000);
-  // Each step goes to where there are records, however far that is.
+  // The Earlier and Later links skip over times that have no records.
   const [before, after] = [earlier, later].map(Date.parse);
   show(byId("steps"),
     el("a.button", { href: earlier && between(before + 1 - width, before + 1) }, "Earlier"),
@@ -112,13 +112,13 @@ function showSeries(answer, path, last) {
     (!answer.available.length && "This stream has no numbers to plot.") ||
       (!records && "There are no records in this range."),
   );
-  // A young stream fills the width, instead of huddling at the right.
+  // If the records begin late in the range, start the plot there so they fill its width.
   const firsts = series.flatMap(({ points }) => points.slice(0, 1).map(([time]) => time));
   const start = last && !earlier && firsts.length ? Math.min(...firsts) : since;
   plot.draw(records ? series : [], Math.min(start, until - 1), until);
   show(byId("caption"),
     `${counted(records, "record")} from ${moment(start)} to ${moment(until)} UTC`,
-    answer.thinned ? ", thinned with peaks kept." : ".", last && " Live.",
+    answer.thinned ? ", downsampled with peaks kept." : ".", last && " Live.",
     records > 1 && el("span.mouse", " Drag to zoom in."));
 }
 
@@ -126,7 +126,7 @@ function showRefusal(error, path, { since, until, last }, facts) {
   plot.clear();
   ["steps", "caption"].forEach((id) => show(byId(id)));
   note(`${sentence(error.message)}.`);
-  // What is too much to plot can still be downloaded.
+  // A range with too many records to plot can still be downloaded.
   const seconds = parseFloat(last) * { m: 60, h: 3600, d: 86400 }[last?.at(-1)];
   const start = Date.parse(facts.latest?.time) - 1000 * seconds;
   const range = { since: Number.isFinite(start) ? iso(start) : since, until };

@@ -1,4 +1,4 @@
-// Numbers, times and states in words.
+// Formatting numbers, times and states for people to read.
 
 import { el, tag } from "./dom.js";
 
@@ -13,7 +13,7 @@ export function length(seconds) {
   return `${whole(Math.round(seconds / size))} ${unit}`;
 }
 
-/** `now` is the collector's time, since the browser's clock may differ. */
+/** How long ago a time was. `now` comes from the collector, as the browser's clock may differ. */
 export function ago(now, time) {
   if (!time) return "never";
   const seconds = (Date.parse(now) - Date.parse(time)) / 1000;

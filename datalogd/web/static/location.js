@@ -1,4 +1,5 @@
-// Where we are, which lives after the # so that any view can be bookmarked; and the API.
+// The view's parameters, and requests to the API. The parameters are kept after the # in
+// the address, so that any view can be bookmarked.
 
 /** Parameters as a query string. A list repeats its name, and null is left out. */
 export function query(parameters) {
@@ -23,7 +24,7 @@ export class Refused extends Error {
   }
 }
 
-/** JSON, but a 64-bit value that a Number would round stays as its digits. */
+/** Parse JSON. An integer that a Number would round is kept as a string of digits. */
 function parse(text) {
   const exact = (key, value, { source } = {}) =>
     key === "value" && /^-?\d{16,}$/.test(source) ? source : value;
@@ -31,7 +32,7 @@ function parse(text) {
 }
 
 export async function get(path, parameters, signal) {
-  // Not relative to the document's address, which may hold a password.
+  // The document's own address may hold a password, which fetch would refuse.
   const url = new URL(`api/${path}?${query(parameters)}`, location.origin + location.pathname);
   const response = await fetch(url, { signal });
   if (response.ok) return parse(await response.text());

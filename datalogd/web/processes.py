@@ -1,4 +1,7 @@
-"""Plots and downloads, which are made by other processes, started on demand."""
+"""The daemon's side of `datalogd.web.jobs`: starting and ending its processes.
+
+One process makes all plots in turn, and ends when idle. Each download has its own.
+"""
 
 import json
 import os
@@ -23,17 +26,17 @@ from datalogd.status.report import to_json
 from datalogd.web.replies import Refusal, busy
 
 MOST_PLOTS = 8
-"""Being drawn or waiting to be."""
+"""The most plots that may be in progress or waiting."""
 PLOT_SECONDS = 60
 IDLE_SECONDS = 20
 MOST_DOWNLOADS = 3
 STALL_SECONDS = 120
-"""A download whose client takes nothing for this long is broken off."""
+"""A download whose client takes nothing for this long is aborted."""
 CLOSE_SECONDS = 1.0
 
 
-class _Child(ProcessProtocol):
-    """A process that runs `datalogd.web.child`."""
+class _JobProcess(ProcessProtocol):
+    """A process that runs `datalogd.web.jobs`."""
 
     transport: Any
 
@@ -42,55 +45,55 @@ class _Child(ProcessProtocol):
         self.ended = Signal()
         self.error: str | None = None
         self.has_ended = False
-        self._complaint = b""
+        self._stderr = b""
 
     def outReceived(self, data: bytes) -> None:
         self.on_output(data)
 
     def errReceived(self, data: bytes) -> None:
-        self._complaint = (self._complaint + data)[-2000:]
+        self._stderr = (self._stderr + data)[-2000:]
 
     def processEnded(self, reason: Failure) -> None:
         self.has_ended = True
         if getattr(reason.value, "exitCode", None) != 0:
-            lines = self._complaint.decode(errors="replace").strip().splitlines()
+            lines = self._stderr.decode(errors="replace").strip().splitlines()
             self.error = lines[-1] if lines else "its process was ended"
         self.ended.fire()
 
     def kill(self) -> None:
         self.on_output = lambda data: None
         if not self.has_ended:
-            # It may have exited well, with its last output still unread.
+            # Even if it has just exited with success, its last output is now lost.
             self.error = "its process was ended"
             with suppress(ProcessExitedAlready):
                 self.transport.signalProcess("KILL")
             self.transport.loseConnection()
 
 
-class Children:
-    """Starts the processes, bounds them, and ends them."""
+class JobProcesses:
+    """Runs plots and downloads in other processes, and limits how many there are."""
 
     def __init__(self, reactor: IReactor, directory: Path) -> None:
         self._reactor = reactor
         self._directory = directory
-        self._running: set[_Child] = set()
-        self._plotter: _Child | None = None
-        self._turn = DeferredLock()
+        self._running: set[_JobProcess] = set()
+        self._plotter: _JobProcess | None = None
+        self._plot_lock = DeferredLock()
         self._idle = Timer(reactor)
         self._downloads = 0
 
     async def plot(self, query: dict[str, Any]) -> bytes:
-        """The JSON that `read_series` makes, given these arguments."""
-        if len(self._turn.waiting) + self._turn.locked >= MOST_PLOTS:
+        """The JSON that `read_series` returns for the keyword arguments in `query`."""
+        if len(self._plot_lock.waiting) + self._plot_lock.locked >= MOST_PLOTS:
             raise busy("plots")
-        async with self._turn:
+        async with self._plot_lock:
             self._idle.cancel()
             if self._plotter is None or self._plotter.has_ended:
                 self._plotter = self._spawn()
             try:
                 line = await self._exchange(self._plotter, query)
             except BaseException:
-                self._end_plotter()  # Its answer would be taken for the next one.
+                self._end_plotter()  # Or its answer would be taken for the next plot's.
                 raise
             self._idle.start(IDLE_SECONDS, self._end_plotter)
         status, _, body = line.partition(b" ")
@@ -101,64 +104,64 @@ class Children:
     async def download(
         self, request: Request, query: dict[str, Any], headers: dict[str, str]
     ) -> None:
-        """Send what ``datalogd export`` prints, no faster than the client takes it."""
+        """Send a stream's records as CSV, no faster than the client takes them."""
         if self._downloads >= MOST_DOWNLOADS:
             raise busy("downloads")
-        child = self._spawn()
+        process = self._spawn()
         self._downloads += 1
-        download = _Download(self._reactor, child, request, headers)
+        download = _Download(self._reactor, process, request, headers)
         try:
-            self._send(child, "export", query)
-            await child.ended.wait()
+            self._send(process, "export", query)
+            await process.ended.wait()
         finally:
             self._downloads -= 1
             download.close()
-        if child.error:
-            raise Refusal(503, f"the download failed: {child.error}")
+        if process.error:
+            raise Refusal(503, f"the download failed: {process.error}")
         request.finish()
 
     async def close(self) -> None:
         """End every process."""
         self._end_plotter()
-        for child in list(self._running):
-            child.kill()
-        for child in list(self._running):
-            if not child.has_ended:
-                await wait_for(self._reactor, CLOSE_SECONDS, child.ended.wait())
+        for process in list(self._running):
+            process.kill()
+        for process in list(self._running):
+            if not process.has_ended:
+                await wait_for(self._reactor, CLOSE_SECONDS, process.ended.wait())
 
-    def _spawn(self) -> _Child:
-        child = _Child()
-        # With the daemon's own modules, and none from the working directory.
+    def _spawn(self) -> _JobProcess:
+        process = _JobProcess()
+        # The process gets the daemon's module path. -P keeps the working directory out.
         path = os.pathsep.join(filter(None, sys.path))
-        command = [sys.executable, "-P", "-m", "datalogd.web.child"]
+        command = [sys.executable, "-P", "-m", "datalogd.web.jobs"]
         try:
             self._reactor.spawnProcess(
-                child, sys.executable, command, {**os.environ, "PYTHONPATH": path}
+                process, sys.executable, command, {**os.environ, "PYTHONPATH": path}
             )
         except OSError as error:
             raise Refusal(503, f"cannot start a process: {error.strerror}") from None
-        self._running.add(child)
-        child.ended.wait().addCallback(lambda _: self._running.discard(child))
-        return child
+        self._running.add(process)
+        process.ended.wait().addCallback(lambda _: self._running.discard(process))
+        return process
 
-    def _send(self, child: _Child, job: str, query: dict[str, Any]) -> None:
-        child.transport.write(to_json([job, str(self._directory), query]))
+    def _send(self, process: _JobProcess, job: str, query: dict[str, Any]) -> None:
+        process.transport.write(to_json([job, str(self._directory), query]))
 
-    async def _exchange(self, child: _Child, query: dict[str, Any]) -> bytes:
+    async def _exchange(self, process: _JobProcess, query: dict[str, Any]) -> bytes:
         parts: list[bytes] = []
-        done = child.ended.wait().addErrback(lambda cancelled: None)
+        done = process.ended.wait().addErrback(lambda cancelled: None)
 
         def receive(data: bytes) -> None:
             parts.append(data)
             if data.endswith(b"\n"):
-                done.cancel()  # There is no need to wait for its end.
+                done.cancel()  # The answer is whole, so stop waiting.
 
-        child.on_output = receive
-        self._send(child, "plot", query)
+        process.on_output = receive
+        self._send(process, "plot", query)
         if not await wait_for(self._reactor, PLOT_SECONDS, done):
             raise Refusal(503, f"the plot took over {PLOT_SECONDS} s; choose less")
-        if child.has_ended:
-            raise Refusal(503, f"the plot failed: {child.error}")
+        if process.has_ended:
+            raise Refusal(503, f"the plot failed: {process.error}")
         return b"".join(parts)
 
     def _end_plotter(self) -> None:
@@ -170,20 +173,20 @@ class Children:
 
 @implementer(IPushProducer)
 class _Download:
-    """Passes a process's output to a client, and stops reading when that is slow."""
+    """Passes a process's output to a client, and pauses if the client is slow."""
 
     def __init__(
         self,
         reactor: IReactor,
-        child: _Child,
+        process: _JobProcess,
         request: Request,
         headers: dict[str, str],
     ) -> None:
-        self._child = child
+        self._child = process
         self._request = request
         self._headers = headers
         self._stall = Timer(reactor)
-        child.on_output = self._send
+        process.on_output = self._send
         request.registerProducer(self, True)
 
     def pauseProducing(self) -> None:
@@ -204,7 +207,7 @@ class _Download:
             self._request.unregisterProducer()
 
     def _send(self, data: bytes) -> None:
-        # Not before now, so that an early failure can still be told as one.
+        # The headers wait for the first data, so an early failure is sent as an error.
         if not self._request.startedWriting:
             for name, value in self._headers.items():
                 self._request.setHeader(name, value)

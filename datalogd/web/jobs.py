@@ -1,4 +1,6 @@
-"""The other process, which reads records so that the daemon's interpreter is free.
+"""The program that makes plots and downloads, in a process of its own.
+
+Decoding many records in the daemon would hold up its acknowledgements.
 
 Each line of its input is a JSON list: a job, the data directory and the job's
 arguments. For ``plot`` it prints one line, which is an HTTP status and some JSON.
@@ -23,10 +25,10 @@ NICENESS = 5
 
 
 def main() -> None:
-    """Serve until the input ends."""
-    os.nice(NICENESS)  # Acknowledgements come first.
+    """Do the jobs on standard input, until it ends."""
+    os.nice(NICENESS)  # The daemon gets the processor first.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    # Looking for cycles among a day's rows would take as long as reading them.
+    # Collect garbage seldom: it would take as long as reading a day's rows does.
     gc.set_threshold(200_000)
     for line in sys.stdin.buffer:
         job, directory, query = json.loads(line)
