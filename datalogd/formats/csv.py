@@ -25,7 +25,7 @@ _SEPARATOR = re.compile(r'[",;\t\r\n]')
 def safe_text(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula.
 
-    NUL, at which many programs stop reading, becomes the symbol for it.
+    NUL becomes the symbol ␀, because many programs stop reading at it.
     """
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = "'" + text
@@ -37,7 +37,7 @@ def quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _quoted_if_need_be(text: str) -> str:
+def _quoted_if_needed(text: str) -> str:
     return quoted(text) if _SEPARATOR.search(text) else text
 
 
@@ -48,7 +48,7 @@ _CSV = Spelling(
     nan="NaN",
     infinity="Infinity",
     minus_infinity="-Infinity",
-    text=lambda text: _quoted_if_need_be(safe_text(text)),
+    text=lambda text: _quoted_if_needed(safe_text(text)),
     time=format_time,
 )
 
@@ -63,7 +63,7 @@ class CsvTable:
     def header(self) -> str:
         """The line of headings. A field named like another column is numbered."""
         names = distinct_names(map(safe_text, self._columns), taken=RECORD_COLUMNS)
-        return ",".join([*RECORD_COLUMNS, *map(_quoted_if_need_be, names)]) + "\r\n"
+        return ",".join([*RECORD_COLUMNS, *map(_quoted_if_needed, names)]) + "\r\n"
 
     def lines(self, batch: Batch) -> Iterable[str]:
         """A line for each record. Columns that the batch lacks are left empty."""

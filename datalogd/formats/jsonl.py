@@ -1,4 +1,4 @@
-"""The one JSON shape of a record."""
+"""Records as JSON. Every sink and command that writes JSON uses this shape."""
 
 import json
 import math
@@ -53,7 +53,7 @@ def json_record(stream: Stream, record: Record) -> dict[str, Any]:
 
 
 def json_line(item: object) -> str:
-    """Strict JSON on one line, whatever a reader takes for the end of a line."""
+    """Strict JSON on one line. Unicode's own line separators are escaped too."""
     line = _encode(item)
     if not line.isascii():
         for separator in "\x85\u2028\u2029":
@@ -75,13 +75,13 @@ _JSON = Spelling(
 
 def json_lines(batch: Batch) -> Iterator[str]:
     """Each record as a line of JSON, without a line ending."""
-    if len(batch.records) > 2:  # Enough to repay the making of a template.
+    if len(batch.records) > 2:  # For fewer, a template costs more than it saves.
         return JsonLines().lines(batch)
     return (json_line(json_record(batch.stream, each)) for each in batch.records)
 
 
 class JsonLines:
-    """The lines of `json_lines`, made faster by remembering streams."""
+    """Writes the same lines as `json_lines`, faster, with a template per stream."""
 
     def __init__(self, ending: str = "") -> None:
         self._ending = ending

@@ -1,6 +1,7 @@
-"""Turning many records into lines at once, which the formats share.
+"""Turning many records into lines of text quickly. The text formats share this.
 
-The work goes column by column, since a column of plain numbers needs none.
+Each stream has a ``%`` template for its lines. Values are prepared a column at a
+time, since a column of plain numbers can go into the template as it is.
 """
 
 import math
@@ -28,7 +29,7 @@ class Spelling:
     time: Callable[[datetime], str]
 
     def value(self, value: Value) -> str:
-        """One value of any type."""
+        """The text for one value of any type."""
         if value is None:
             return self.missing
         if isinstance(value, str):
@@ -44,28 +45,28 @@ class Spelling:
         return self.infinity if value > 0 else self.minus_infinity
 
     def numbers(self, column: Column) -> Iterable[object]:
-        """Integers or floats, ready for ``%s``."""
+        """A column of integers or floats, ready for ``%s``."""
         try:
             if math.isfinite(sum(column)):
                 return column
-        except TypeError:  # One is missing.
+        except TypeError:  # A value is missing.
             pass
         return map(self.value, column)
 
     def booleans(self, column: Column) -> Iterable[str]:
-        """Booleans."""
+        """The texts for a column of booleans."""
         true, false, missing = self.true, self.false, self.missing
         return [true if each else missing if each is None else false for each in column]
 
     def ids(self, column: Column) -> Iterable[str]:
-        """Record ids. Those from a journal are digests, with nothing to escape."""
+        """The texts for record ids. A journal's ids are digests: nothing to escape."""
         if all(column) and "".join(column).isalnum():
             before, after = self.text("x").split("x")
             return [before + each + after for each in column] if before else column
         return map(self.value, column)
 
     def others(self, column: Column) -> Iterable[str]:
-        """Values of any type. Texts and times of arrival often repeat."""
+        """The texts for a column of any type. Each distinct value is written once."""
         if column.count(column[0]) == len(column):
             return [self.value(column[0])] * len(column)
         spelled = {value: self.value(value) for value in set(column)}
@@ -82,13 +83,13 @@ class Template(NamedTuple):
     """The line for each record of one stream."""
 
     text: str
-    """With ``%s`` for each leading column, and then for each of `fields`."""
+    """The line, with ``%s`` for each leading column and then for each of `fields`."""
     fields: Sequence[tuple[int, Callable[[Column], Iterable[object]]]]
-    """The index of a field in the stream, and what spells it."""
+    """For each field, its index in the stream and the function that spells it."""
 
     @property
     def weight(self) -> int:
-        """Roughly the bytes that it takes, for a cache."""
+        """Roughly the bytes that the template takes in a cache."""
         return 500 + len(self.text) + 150 * len(self.fields)
 
     def fill(
@@ -105,7 +106,7 @@ TEMPLATE_BYTES = 8 * 2**20
 
 
 def literal(text: str) -> str:
-    """Text as it must stand in a template."""
+    """Escape text for use in a template."""
     return text.replace("%", "%%")
 
 

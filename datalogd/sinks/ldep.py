@@ -20,11 +20,7 @@ from datalogd.links.listener import CannotListen, Listener
 from datalogd.options import ConfigError, Options, as_string
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
-from datalogd.protocols.ldep.names import (
-    field_names,
-    station_name,
-    table_name,
-)
+from datalogd.protocols.ldep.names import field_names, station_name, table_name
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server
 from datalogd.records import Batch, Record, Stream, Value
 

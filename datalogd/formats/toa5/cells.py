@@ -1,7 +1,8 @@
 """Numbers and times as a spreadsheet may have rewritten them.
 
-A reading is one way to understand a cell. It gives ``None`` for a cell that cannot
-be understood in that way, so that a whole column shows which readings hold.
+``1,200`` and ``02/03/26`` can each be read in several ways. A `Reading` is one such
+way, and returns ``None`` for a cell that it does not fit. Trying every reading on a
+whole column shows which one is right.
 """
 
 import math

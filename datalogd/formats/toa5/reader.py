@@ -44,7 +44,7 @@ class _Cell(NamedTuple):
 
 
 _Cells = tuple[int, list[str], list[str]]
-"""A row's line, its cells, and its own text."""
+"""A row's line number, its cells, and the lines of text that it came from."""
 
 
 @dataclass
@@ -53,15 +53,15 @@ class _Column:
 
     name: str
     readings: list[str]
-    """Those under which every cell can be read. With none, the column is text."""
+    """The readings that fit every cell so far. With none, the column is text."""
     doubt: _Cell | None = None
-    """The first cell on which they disagree."""
+    """The first cell to which those readings give different values."""
     misfit: _Cell | None = None
-    """The cell that made it text."""
+    """The first cell that no reading fitted, which made the column text."""
     has_values: bool = False
     whole: bool = True
     huge: bool = False
-    """Whether a float would alter one of its whole numbers."""
+    """Whether the column has a whole number that a float would round."""
 
     def see(self, cell: _Cell, is_string: bool) -> None:
         text = cell.text.strip()
@@ -127,7 +127,7 @@ class Toa5File:
         orders = [date_order] if date_order else DATE_ORDERS
         self._columns = [_Column(name, [*marks, *orders]) for name in self._names]
         self._columns[self._time].readings = [*orders]
-        self._survey()
+        self._check_rows()
         self._settle(DECIMAL_MARKS, "--decimal")
         self._settle(DATE_ORDERS, "--date-order")
         self._others = [
@@ -164,7 +164,7 @@ class Toa5File:
             return line, names, time
         raise BadFile(f"line {self._header_line + 1}: no column is named TIMESTAMP")
 
-    def _survey(self) -> None:
+    def _check_rows(self) -> None:
         time = self._columns[self._time]
         for line, cells, source in self._data():
             strings = self._strings(source, len(cells))
@@ -186,7 +186,7 @@ class Toa5File:
             raise BadFile("it has a header, but no records")
 
     def _strings(self, source: list[str], count: int) -> Sequence[bool]:
-        """Which cells are quoted, in a row where that still tells strings apart."""
+        """Which cells are strings. Quotes show this only in a logger's own rows."""
         try:
             cells = next(csv.reader(source, quoting=csv.QUOTE_NONNUMERIC))
         except (ValueError, csv.Error):
@@ -198,7 +198,7 @@ class Toa5File:
         return [False] * count
 
     def _settle(self, choices: Sequence[str], option: str) -> None:
-        """Let the columns that leave no doubt decide for those that do."""
+        """Give each ambiguous column the reading that the other columns agree on."""
         columns = [
             each
             for each in self._columns
@@ -290,7 +290,7 @@ class Toa5File:
     def _lines(self) -> Iterator[str]:
         with self._path.open("rb") as raw:
             marked = marked_encoding(raw.read(4))
-        # Latin-1 hands the bytes through, so that each line is decoded by itself.
+        # Latin-1 keeps every byte, so that each line can then be decoded by itself.
         wide = marked if marked != "utf-8-sig" else None
         encoding = "utf-8" if marked and self._encoding else self._encoding
         line = 1
@@ -322,7 +322,7 @@ def _place(names: Sequence[str], *wanted: str) -> int | None:
 
 
 def _number(cell: str) -> int | None:
-    """A record number. It is whole, which settles what a mark in it means."""
+    """Read a record number. It must be whole, so ``1.007`` can only mean 1007."""
     text = cell.strip()
     if text.isascii() and text.isdigit():
         return int(text) if len(text) <= 10 else None

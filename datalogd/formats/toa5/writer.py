@@ -1,4 +1,4 @@
-"""Records as TOA5, the table format of Campbell Scientific's software."""
+"""Writing records as a TOA5 table."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -17,7 +17,7 @@ from datalogd.records import (
 )
 
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]")
-# Readers join a name to its unit with these, and refuse names that hold them.
+# Some readers join a name to its unit with / or [], and refuse names that hold them.
 _JOINERS = str.maketrans("/[]", "_()")
 
 _TOA5 = Spelling(
@@ -33,7 +33,7 @@ _TOA5 = Spelling(
 
 
 def record_number(record: Record) -> int | None:
-    """What stands under ``RECORD``: the number, or else the place in the journal."""
+    """The ``RECORD`` cell: the record's number, or else its position in the journal."""
     return record.position if record.number is None else record.number
 
 
@@ -57,7 +57,7 @@ class Toa5Table:
             (_heading(field.name.translate(_JOINERS)) for field in fields),
             taken=("TIMESTAMP", "RECORD"),
         )
-        # No release number: a file goes on only while its header stays the same.
+        # Leave out our release number, since a changed header would start a new file.
         model = _heading(stream.protocol)
         lines = [
             ["TOA5", station, model, "", "datalogd", source, "", table],

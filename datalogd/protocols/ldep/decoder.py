@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.charsets import decode_text
-from datalogd.protocols.ldep.lines import (
-    LONGEST_LINE,
-    LongLine,
-)
+from datalogd.protocols.ldep.lines import LONGEST_LINE, LongLine
 from datalogd.protocols.ldep.quoting import (
     Unfinished,
     ends_in_a_string,
@@ -26,10 +23,10 @@ from datalogd.records import Field, FieldType, Value, distinct_names
 RTMS, STANDARD = "rtms", "standard"
 
 MOST_FIELDS = 4096
-"""Besides the record's own time stamp and number."""
+"""The most fields in a line, not counting the record's time stamp and number."""
 
 LONGEST_NAME = 255
-"""In bytes, of a station, a table or a field. Names stay in memory for long."""
+"""The most bytes in the name of a station, table or field, since names are cached."""
 
 TOO_LONG = f"the line is longer than {LONGEST_LINE // 1024} KiB"
 
@@ -44,7 +41,7 @@ _RTMS_TYPE = re.compile(rb" ([A-Za-z]\w{0,31}" + _WIDTH + rb")(?:,|\Z)")
 _OWN_TYPE = re.compile(rb" (?:TIMESTAMP|DECIMAL|INTEGER)", re.IGNORECASE)
 _STRING = rb'("(?:[^"\\]++|\\.)*+")'
 _STANDARD_HEAD = re.compile(rb",".join([_STRING, _STRING, b"([^,]*+)", b"([^,]*+)"]))
-# Fields are found by their names and types, since values may not be escaped.
+# Some writers do not escape values, so fields are found by their names and types.
 _STANDARD_FIELD = re.compile(
     rb',%b,"((?:(?i:timestamp|decimal|float|integer|varchar|char)|[A-Z]\w{2,31})%b)",'
     % (_STRING, _WIDTH)
@@ -61,27 +58,27 @@ class Schema:
     """The name and the type of every value in the line, as sent."""
     readers: tuple[Reader, ...]
     strings: tuple[bool, ...]
-    """Which values may hold commas."""
+    """For each value, whether it is a string, and so may hold commas."""
     time: int | None
-    """Which value is the record's own time stamp."""
+    """The index of the record's own time stamp among the values."""
     number: int | None
-    """Which value is the record's number."""
+    """The index of the record's number among the values."""
     fields: tuple[Field, ...]
     """The other values, with distinct names."""
     weight: int
-    """Roughly its size in memory."""
+    """Roughly the bytes of memory that the schema takes."""
 
 
 @dataclass(frozen=True, slots=True, weakref_slot=True, eq=False)
 class Table:
-    """All that a line says besides its values. Equal lines share one."""
+    """All that a line says besides its values. Lines of one table share this object."""
 
     format: str
     station: str
     name: str
     schema: Schema
-    echo: bytes
-    """What an acknowledgement starts with: the names' own bytes."""
+    ack_prefix: bytes
+    """The start of each acknowledgement: the station and table, exactly as sent."""
 
 
 class DataRecord(NamedTuple):
@@ -103,9 +100,9 @@ class BadLine(NamedTuple):
     station: str | None = None
     table: str | None = None
     acknowledgement: bytes | None = None
-    """Only if the line is whole, and its station, table and number are known."""
+    """``None`` unless the line is whole and shows its station, table and number."""
     unfinished: bool = False
-    """Whether it may go on in the next line."""
+    """Whether the record may continue in the next line."""
 
 
 Event = DataRecord | BadLine
@@ -120,13 +117,13 @@ class Decoder:
         self._forget()
 
     def _forget(self) -> None:
-        """Tables go with the schemas, which they would otherwise keep in memory."""
+        """Empty both caches. A table that stayed would keep its schema in memory."""
         self._tables: BoundedCache[object, Table] = BoundedCache(_TABLE_BYTES)
         self._schemas: dict[object, Schema] = {}
         self._schema_bytes = 0
 
     def read(self, line: bytes) -> Event:
-        """What a line holds. It must come without its line ending."""
+        """Decode one line, which must come without its line ending."""
         try:
             if line.startswith(b'"'):
                 return _record(line, *self._split_standard(line))
@@ -177,13 +174,12 @@ class Decoder:
         table = self._tables.get(head) or self._add_rtms(head)
         strings = table.schema.strings
         if not values.endswith(b")"):
-            raise (Unfinished if any(strings) else ValueError)(
-                "it ends before its closing bracket"
-            )
+            error = Unfinished if any(strings) else ValueError
+            raise error("it ends before its closing bracket")
         try:
             return table, split_values(values[:-1], strings, self._escapes)
         except ValueError:
-            # Declared widths are not limits, so even a width of one may hold commas.
+            # Writers ignore declared widths, so even a VARCHAR(1) may hold commas.
             texts = tuple("CHAR" in kind.upper() for _, kind in table.schema.declared)
             if texts == strings:
                 raise
@@ -222,19 +218,18 @@ class Decoder:
             station, name = self._unquote(station), self._unquote(name)
             table = self._add(key, STANDARD, station, name, schema)
         if cells[-1].startswith(b'"') and not cells[-1].endswith(b'"', 1):
-            raise (Unfinished if table.schema.strings[-1] else ValueError)(
-                "it ends before its closing quote"
-            )
+            error = Unfinished if table.schema.strings[-1] else ValueError
+            raise error("it ends before its closing quote")
         return table, cells
 
     def _add(
         self, key: object, format: str, station: bytes, name: bytes, schema: Schema
     ) -> Table:
         _check_length(station, name)
-        echo = b"%b,%b," % (station, name)
-        weight = 500 + 4 * len(echo) + schema.weight // 2
+        prefix = b"%b,%b," % (station, name)
+        weight = 500 + 4 * len(prefix) + schema.weight // 2
         names = self._decode(station), self._decode(name)
-        return self._tables.put(key, Table(format, *names, schema, echo), weight)
+        return self._tables.put(key, Table(format, *names, schema, prefix), weight)
 
     def _add_schema(
         self, key: object, pairs: Sequence[tuple[bytes, bytes]], quote: bytes
@@ -242,7 +237,7 @@ class Decoder:
         if len(pairs) > MOST_FIELDS + 2:
             raise ValueError(f"it has more than {MOST_FIELDS} fields")
         _check_length(*(name for name, _ in pairs))
-        # RTMS may pad its names, and the key keeps that.
+        # An RTMS key can be far longer than its names, since they may be padded.
         weight = 500 + (len(key) if isinstance(key, bytes) else 0)
         read_text = partial(self._read_text, quote)
         fields, readers, strings = [], [], []
@@ -256,8 +251,10 @@ class Decoder:
             readers.append(known[1])
             # A string of width one is a boolean, and may come without quotes.
             strings.append(known[1] is read_text and not declaration.endswith(b"(1)"))
-        time = _own(fields, "TMSTAMP", FieldType.TIMESTAMP, 0)
-        number = _own(fields, "RECNBR", FieldType.INTEGER, 0 if time is None else 1)
+        time = _own_field(fields, "TMSTAMP", FieldType.TIMESTAMP, 0)
+        number = _own_field(
+            fields, "RECNBR", FieldType.INTEGER, 0 if time is None else 1
+        )
         others = [each for at, each in enumerate(fields) if at not in (time, number)]
         names = distinct_names(each.name for each in others)
         schema = Schema(
@@ -298,8 +295,10 @@ def _check_length(*names: bytes) -> None:
             )
 
 
-def _own(fields: list[Field], name: str, type: FieldType, usual: int) -> int | None:
-    """Where the time stamp or the number is: under its name, or in its usual place."""
+def _own_field(
+    fields: list[Field], name: str, type: FieldType, usual: int
+) -> int | None:
+    """The index of the time stamp or the number: by name, or else the `usual` one."""
     for place, field in enumerate(fields):
         if field.type == type and field.name.upper() == name:
             return place
@@ -325,12 +324,16 @@ def _record(line: bytes, table: Table, cells: list[bytes]) -> DataRecord:
         digits = match[1]
     number, time = values.pop(schema.number), None
     if schema.time is not None:
-        time = values.pop(schema.time - (schema.time > schema.number))
-    return DataRecord(line, table, number, time, values, table.echo + digits + b"\r\n")
+        time = values.pop(
+            schema.time if schema.time < schema.number else schema.time - 1
+        )
+    acknowledgement = table.ack_prefix + digits + b"\r\n"
+    return DataRecord(line, table, number, time, values, acknowledgement)
 
 
 def _shown(data: bytes) -> str:
-    return repr(decode_text(data[:60]) + "..." * (len(data) > 60))
+    """The start of some bytes, quoted for a message."""
+    return repr(decode_text(data[:60]) + ("..." if len(data) > 60 else ""))
 
 
 def begins_record(line: bytes | LongLine) -> bool:

@@ -46,12 +46,12 @@ class LoggerNetOptions:
     interval: float = 1.0
     """Seconds between records. With 0, each follows the last acknowledgement."""
     backlog: int = 0
-    """Records that were collected before the start."""
+    """How many records were collected before the simulation began."""
     count: int | None = None
     """Stop after this many records."""
     first_number: int = 0
     first_time: float | None = None
-    """Seconds since 1970. By default, the backlog ends now."""
+    """The first record's Unix time. By default, the backlog ends now."""
     reissue: float = REISSUE_SECONDS
     """Seconds to wait for an acknowledgement."""
 
@@ -133,7 +133,7 @@ class LoggerNet(Server):
 
 
 def _readings(time: datetime) -> list[Value]:
-    """Days that warm and dry, gusts, and a front with rain every few days."""
+    """Made-up weather: a daily cycle, gusts, and a front with rain every few days."""
     clock = to_micros(time)
     jitter = random.Random(clock)
     seconds, day = clock / SECOND, math.tau * clock / DAY

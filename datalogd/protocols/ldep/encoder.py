@@ -22,7 +22,7 @@ _DECLARATIONS = {
 
 
 class Outgoing(NamedTuple):
-    """A record to send, and the answer that secures it. Each has its line ending."""
+    """A record to send and the acknowledgement to expect, with their line endings."""
 
     line: bytes
     acknowledgement: bytes
@@ -37,7 +37,7 @@ class Encoder:
         if len(fields) > MOST_FIELDS:
             raise ValueError(f"LDEP carries at most {MOST_FIELDS} fields")
         self._rtms = format == RTMS
-        self._echo = f"{station},{table},"
+        self._ack_prefix = f"{station},{table},"
         self._quoted = [
             each.type in (FieldType.TEXT, FieldType.TIMESTAMP) for each in fields
         ]
@@ -51,7 +51,7 @@ class Encoder:
             self._specs = [f',{_string(name)},"{type}",' for name, type in specs]
 
     def encode(self, number: int, time: datetime, values: Sequence[Value]) -> Outgoing:
-        """One record. Times are written as they read, whatever their zone."""
+        """Encode one record. Times are written as given, with no change of zone."""
         cells = [
             ("" if quoted else "NAN") if value is None else _text(value)
             for value, quoted in zip(values, self._quoted, strict=True)
@@ -69,7 +69,7 @@ class Encoder:
         line = text.encode(errors="backslashreplace")
         if len(line) > LONGEST_LINE:
             raise ValueError(TOO_LONG)
-        return Outgoing(line + b"\r\n", f"{self._echo}{number}\r\n".encode())
+        return Outgoing(line + b"\r\n", f"{self._ack_prefix}{number}\r\n".encode())
 
 
 def _string(text: str) -> str:

@@ -18,7 +18,7 @@ def explain(capture: bytes) -> Iterator[Explanation]:
     start = 0
     for match in _LINE.finditer(capture):
         was_waiting = parser.waiting
-        # A line that was pasted has lost its ending.
+        # The last line may lack its line ending, if it was pasted.
         events = parser.feed(match[0].removesuffix(b"\n") + b"\n")
         if was_waiting and len(events) + parser.waiting > 1:
             yield _explain(start, capture[start : match.start()], events.pop(0))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 LONGEST_LINE = 256 * 1024
-"""In bytes, without the line ending."""
+"""The most bytes in a line, not counting its line ending."""
 
 KEPT_OF_LONG_LINE = 1024
 
@@ -15,7 +15,7 @@ class LongLine(NamedTuple):
 
 
 class Lines:
-    """Cuts at each LF, and leaves any CR before it on the line."""
+    """Splits bytes at each LF. A CR before the LF stays on the line."""
 
     def __init__(self, longest: int = LONGEST_LINE) -> None:
         self._longest = longest
@@ -29,11 +29,11 @@ class Lines:
 
     @property
     def buffered(self) -> int:
-        """The bytes that it holds of that line."""
+        """How many bytes of the unfinished line are buffered."""
         return len(self._partial)
 
     def feed(self, data: bytes) -> list[bytes | LongLine]:
-        """The lines that `data` completes. A long one is told of without waiting."""
+        """The lines that `data` completes. A `LongLine` comes before its end."""
         *ended, rest = data.split(b"\n")
         lines: list[bytes | LongLine] = []
         for line in ended:

@@ -1,7 +1,7 @@
-"""Turning any name into one that an LDEP client takes, without merging two.
+"""Turning any name into one that an LDEP client accepts. Distinct names stay distinct.
 
-What a name becomes does not depend on what was sent before, so it is the same
-after a restart, and after other fields have come and gone.
+The result does not depend on what was sent before. So it is the same after a
+restart, and after other fields have come and gone.
 """
 
 import re
@@ -38,7 +38,7 @@ def table_name(name: str) -> str:
 
 
 def field_names(names: Sequence[str]) -> list[str]:
-    """``Temp`` stays, and ``T(1,2)`` is ``T_1_2`` unless that is another's name."""
+    """``Temp`` stays, and ``T(1,2)`` is ``T_1_2`` unless a field has that name."""
     wanted = [
         f"{match[1]}_{match[2].replace(',', '_')}"
         if (match := _ELEMENT.fullmatch(name))
@@ -57,7 +57,7 @@ def field_names(names: Sequence[str]) -> list[str]:
 
 
 def _with_digest(*parts: str) -> str:
-    """What is usable of a name, and a digest that stands for the rest."""
+    """The name's ASCII letters and digits, then a digest of the whole name."""
     letters = unicodedata.normalize("NFKD", " ".join(parts)).encode("ascii", "ignore")
     stem = "_".join(re.findall(r"[A-Za-z0-9]+", letters.decode()))[:48]
     digest = blake2b(ascii(parts).encode(), digest_size=4).hexdigest()

@@ -12,7 +12,7 @@ class LDEPOptions:
     """How an `LDEPFactory` behaves. The manual describes each setting."""
 
     encoding: str | None = None
-    """Of names and strings. By default UTF-8 where valid, and else Windows-1252."""
+    """The encoding of all text. By default UTF-8 where valid, else Windows-1252."""
     escapes: bool = True
     """Whether the server escapes quotes and backslashes within strings."""
     acknowledge_rejects: bool = True
@@ -31,7 +31,7 @@ class LDEPOptions:
 
 
 def as_encoding(value: object) -> str:
-    """For `Options.parsed`: the name of an encoding that extends ASCII."""
+    """Check that a setting names an encoding that extends ASCII."""
     name = as_string(value)
     try:
         if _ASCII.decode(name) == _ASCII.decode():

@@ -1,4 +1,4 @@
-"""The client's side: secure each record, and then acknowledge it."""
+"""The collector's side: store each record, and then acknowledge it."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -32,11 +32,11 @@ from datalogd.protocols.protocol import LinkProtocol, Slot
 from datalogd.records import FieldType, Stream
 
 QUIET_SECONDS = 1.0
-"""After this much silence, a line that ended too soon is known to be all there is."""
+"""After this much silence, stop waiting for the rest of a record that ended early."""
 IGNORED_SECONDS = 100.0
 """A server that repeats an acknowledged line for this long is not hearing us."""
 MOST_NOISE_KEPT = 100
-"""Lines a second, for each source, that are kept although they are not records."""
+"""The most lines of noise that a source keeps as rejects in one second."""
 
 _HALF_AN_HOUR = 1800
 _VALUE_BYTES = 32
@@ -148,13 +148,13 @@ class LDEPProtocol(LinkProtocol):
             answer = (slot, bad)
             kept.addCallbacks(self._secured, self._not_kept, answer, errbackArgs=answer)
             return
-        # The slot is held meanwhile, so that a flood of noise is paced like records.
+        # Keep the reply slot until the write ends, so a flood of noise pauses the link.
         kept.addErrback(factory.store_failed)
         kept.addCallback(self._passed_over, slot, bad)
 
     def _passed_over(self, _: object, slot: Slot, bad: BadLine) -> None:
         self.reply(slot, b"")
-        # Anything else may be noise on the line, unless it is sent again.
+        # Noise comes once. A line that comes again is one that the server is stuck on.
         if _is_record(bad) or self.factory.seen_before(bad.line):
             self.factory.stuck(self, bad.line, bad.reason)
 
@@ -170,7 +170,7 @@ class _Plan(NamedTuple):
     rows: JsonRows
     fixed_offset: int | None
     stamps: list[int]
-    """Which values are times."""
+    """The indexes of the values that are times."""
 
 
 class LDEPFactory(RecordFactory):
@@ -222,27 +222,27 @@ class LDEPFactory(RecordFactory):
         return PackedBatch(stream, rows, (chunk,), None, peer)
 
     def keeps_noise(self) -> bool:
-        """Whether one more line that cannot be acknowledged is worth a write."""
+        """Count a line of noise, and say whether it is within `MOST_NOISE_KEPT`."""
         if (second := self.now_micros() // SECOND) != self._noise_second:
             self._noise_second, self._noise_lines = second, 0
         self._noise_lines += 1
         return self._noise_lines <= MOST_NOISE_KEPT
 
     def seen_before(self, line: bytes) -> bool:
-        """Whether a line that cannot be acknowledged has come lately too."""
+        """Remember a line that cannot be acknowledged, and say if it is a repeat."""
         seen = bool(self._unanswered.get(hash(line)))
         self._unanswered.put(hash(line), True)
         return seen
 
     def stuck(self, link: LDEPProtocol, line: bytes, why: str) -> None:
-        """Say that a server cannot get past a line, which holds up all its tables."""
+        """Report that a server is stuck on a line, which holds up all its tables."""
         self._stuck_link = link
         start, cause = decode_text(line[:40]), describe(Exception(why))
         self.problem = f"the feed is stuck on the line that begins {start!r}: {cause}"
         self.log.warn("{source}: {problem}", source=self.source, problem=self.problem)
 
     def moved_on(self, link: LDEPProtocol) -> None:
-        """Note an acknowledgement. It ends the problem of this link, or a dead one."""
+        """Clear the problem if the stuck link is this one, or has since closed."""
         stuck = self._stuck_link
         if stuck is not None and (stuck is link or not stuck.connected):
             self.problem = self._stuck_link = None
@@ -250,13 +250,12 @@ class LDEPFactory(RecordFactory):
 
     def _add_plan(self, table: Table) -> _Plan:
         fields = table.schema.fields
-        plan = _Plan(
+        plan = self._plans[table] = _Plan(
             self.stream(table.station, table.name, fields),
             JsonRows(fields),
             self.local_times.fixed_offset(table.station),
             [at for at, each in enumerate(fields) if each.type == FieldType.TIMESTAMP],
         )
-        self._plans[table] = plan
         return plan
 
 

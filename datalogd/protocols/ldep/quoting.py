@@ -15,7 +15,7 @@ class Unfinished(ValueError):
 
 
 def unquote(cell: bytes, quote: bytes, escapes: bool) -> bytes:
-    """What a string holds. If it is not escaped throughout, it is taken as it is."""
+    """The text between a string's quotes. It is unescaped only if validly escaped."""
     cell = cell.strip(b" ")
     if not cell.startswith(quote):
         return cell
@@ -38,9 +38,10 @@ def unquote(cell: bytes, quote: bytes, escapes: bool) -> bytes:
 
 
 def ends_in_a_string(line: bytes) -> bool:
-    """Whether a line is cut short by a line break, if its writer escapes quotes.
+    """Whether a line ends inside a string, supposing that its writer escapes quotes.
 
-    If its writer does not, the same line may be whole: ``"C:\\"``, or ``'5'')``.
+    From a writer that does not escape, the same line may be whole. Examples are
+    lines that end in ``"C:\\"`` or ``'5'')``.
     """
     if line.startswith(b'"'):
         text = line.removesuffix(b'"')
@@ -57,9 +58,8 @@ def split_values(values: bytes, strings: Sequence[bool], escapes: bool) -> list[
         pieces = cells or _split_by_count(pieces, strings) or pieces
     if len(pieces) != len(strings):
         in_string = any(strings) and values.count(b"'") % 2
-        raise (Unfinished if in_string else ValueError)(
-            f"it has {len(pieces)} values for {len(strings)} fields"
-        )
+        error = Unfinished if in_string else ValueError
+        raise error(f"it has {len(pieces)} values for {len(strings)} fields")
     return pieces
 
 
@@ -73,9 +73,10 @@ def _split_escaped(values: bytes, count: int) -> list[bytes]:
 
 
 def _split_by_count(pieces: list[bytes], strings: Sequence[bool]) -> list[bytes]:
-    """Recover from bare quotes, if that can be done in only one way.
+    """Rejoin strings that hold commas and unescaped quotes, if there is just one way.
 
-    It can if taking the shortest strings gives the same from either end.
+    There is just one way if matching the shortest strings from the left gives the
+    same cells as matching them from the right.
     """
     forward = _shortest_strings(pieces, strings)
     backward = _shortest_strings([each[::-1] for each in pieces[::-1]], strings[::-1])
@@ -85,6 +86,10 @@ def _split_by_count(pieces: list[bytes], strings: Sequence[bool]) -> list[bytes]
 
 
 def _shortest_strings(pieces: list[bytes], strings: Sequence[bool]) -> list[bytes]:
+    """Join pieces into cells, ending each string as early as possible.
+
+    Returns an empty list if the pieces do not fit the fields.
+    """
     places = [index for index, is_string in enumerate(strings) if is_string]
     cells, start = pieces[: places[0]], places[0]
     for place, following in zip(places, [*places[1:], len(strings)], strict=True):

@@ -18,9 +18,9 @@ _LONGEST_ACKNOWLEDGEMENT = 4096
 
 
 class Server(ClientFactory):
-    """Sends one record at a time to one client, until that client has secured it.
+    """Sends one record at a time to one client, until the client acknowledges it.
 
-    A client that has died may look connected for hours, so the newest is served.
+    A dead client may look connected for hours, so a new client replaces the old.
     """
 
     noisy = False
@@ -42,7 +42,7 @@ class Server(ClientFactory):
         return self._turn.run(self._offer, record)
 
     def transmit(self, client: "ServerProtocol", record: Outgoing) -> None:
-        """Put a record on the wire. A simulator may do it badly."""
+        """Put a record on the wire. The simulator overrides this to add faults."""
         client.issue(record)
 
     def opened(self, client: "ServerProtocol") -> None:
@@ -60,7 +60,7 @@ class Server(ClientFactory):
             self._timer.cancel()
 
     def heard(self, acknowledgement: bytes) -> bool:
-        """Advance, if this is the right acknowledgement. Returns whether it was."""
+        """Finish the delivery if this acknowledges it, and return whether it did."""
         in_flight = self._in_flight
         if in_flight is None or acknowledgement != in_flight[0].acknowledgement:
             self.counters["wrong_acknowledgements"] += 1
@@ -111,8 +111,8 @@ class ServerProtocol(LinkProtocol):
         if record.acknowledgement != self._issued.acknowledgement:
             self._unanswered = self._stale = 0
         elif record != self._issued:
-            # Numbers repeat. A late answer to a copy of the record before would
-            # look like an answer to this one.
+            # This record has the same number as the one before. Ignore as many
+            # acknowledgements as that one is still owed.
             self._stale = self._unanswered
         elif self.congested:
             return
@@ -121,7 +121,8 @@ class ServerProtocol(LinkProtocol):
         self.send(record.line)
 
     def dataReceived(self, data: bytes) -> None:
-        # What came with the right answer was sent before the next record was.
+        # After the right acknowledgement, ignore the rest of this read: the client
+        # sent it before it could have seen the next record.
         listening = self._server.client is self
         for line in self._lines.feed(data):
             heard = line.strip() + b"\r\n" if isinstance(line, bytes) else b""

@@ -40,7 +40,7 @@ def read_float(cell: bytes) -> float | None:
 
 
 def read_decimal(cell: bytes) -> float | None:
-    """A ``DECIMAL`` with a fraction. Unlike a ``FLOAT``, every digit counts."""
+    """A ``DECIMAL`` with a fraction. It is refused if a float would round it."""
     value = read_float(cell)
     text = cell.strip(_WRAPPING)
     if len(text) > 15 and Decimal(repr(value)) != Decimal(text.decode()):
@@ -81,7 +81,7 @@ def read_time(cell: bytes) -> datetime | None:
 
 
 def read_type(declaration: bytes, read_text: Reader) -> tuple[FieldType, Reader] | None:
-    """What a declaration such as ``DECIMAL(10,0)`` means, if LDEP has that type."""
+    """The type and reader for a declaration such as ``DECIMAL(10,0)``, if known."""
     word = declaration.upper().replace(b" ", b"")
     if word == b"FLOAT":
         return FieldType.FLOAT, read_float

@@ -23,9 +23,9 @@ _EAGER_JOINS = 8
 class Parser:
     """Turns one link's bytes into events.
 
-    Writers leave line breaks in strings as they are. So a line that ends too soon
-    is held, and joined to those after it, until it is complete, another record
-    begins, or `flush` is called.
+    A string may hold a line break. So a record that ends too soon is held, and the
+    next lines are joined to it until it is complete, another record begins, or
+    `flush` is called.
     """
 
     def __init__(self, decoder: Decoder | None = None) -> None:
@@ -36,12 +36,12 @@ class Parser:
 
     @property
     def waiting(self) -> bool:
-        """Whether a line is held that `flush` should settle if nothing follows."""
+        """Whether a record is held, so that `flush` is due if the link goes quiet."""
         return bool(self._held) and not self._lines.partial
 
     @property
     def buffered(self) -> int:
-        """The bytes that it holds."""
+        """How many bytes are buffered."""
         return len(self._held) + self._lines.buffered
 
     def feed(self, data: bytes) -> list[Event]:
@@ -75,7 +75,7 @@ class Parser:
             self._held.clear()
             return
         self._held += b"\n" + line
-        # Reading it all again after every line would take quadratic time.
+        # Try only a few times: decoding after every line would take quadratic time.
         if self._joins < _EAGER_JOINS and line.rstrip().endswith((b")", b'"')):
             self._joins += 1
             event = self._decoder.read(bytes(self._held).strip())

@@ -1,4 +1,10 @@
-"""Tektyte Log4.USB and Log4.PoE power meters."""
+"""Tektyte Log4.USB and Log4.PoE power meters.
+
+`wire` reads and writes packets, and `samples`, `messages` and `errors` the data inside
+them. `protocol` is the collector's side and `options` its settings: it sends
+`commands`, keeps a meter streaming with a `session`, and stores the samples with a
+`recorder`. `device` simulates a meter, and `explain` describes captured bytes.
+"""
 
 from datalogd.protocols.log4.errors import Log4Error
 from datalogd.protocols.log4.messages import (

@@ -10,7 +10,7 @@ _HALF_SECOND = timedelta(seconds=0.5)
 
 
 def seconds_fast(reading: datetime, now: datetime, zone: tzinfo) -> int:
-    """By how much a reading is ahead of what a clock in that zone shows now."""
+    """The seconds by which a meter's reading is ahead of the time in `zone`."""
     right = now.astimezone(zone).replace(tzinfo=None, microsecond=0)
     return round((reading - right).total_seconds())
 
@@ -18,7 +18,7 @@ def seconds_fast(reading: datetime, now: datetime, zone: tzinfo) -> int:
 async def set_clock(
     meter: Commands, trusted_now: Callable[[], datetime | None], zone: tzinfo
 ) -> bool:
-    """Set the clock as the next second begins, unless the time is not to be had."""
+    """Set the clock as the next second begins. False if the host's time is suspect."""
     if (fraction := meter.reactor.seconds() % 1) > 0.05:
         await sleep(meter.reactor, 1 - fraction)
     if (now := trusted_now()) is None:

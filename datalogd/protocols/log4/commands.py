@@ -26,11 +26,11 @@ from datalogd.protocols.protocol import LinkProtocol
 T = TypeVar("T")
 
 MOST_COMMANDS = 32
-"""That may be waiting for their turn."""
+"""The most commands that may wait for their turn."""
 QUIET_SECONDS = 0.1
-"""After this much silence, the parser decides what it was in doubt about."""
+"""After this much silence, the parser settles bytes that could be read in two ways."""
 REFUSAL_SECONDS = 0.3
-"""How long a meter gets to refuse a baud rate, before the host follows it."""
+"""How long a meter gets to refuse a baud rate, before the host switches to it."""
 
 _KEEP_ALIVE = Packet(Command.KEEP_ALIVE).encode()
 
@@ -40,8 +40,8 @@ class Commands(LinkProtocol):
 
     An error does not say which command it is for, so commands take turns. Each
     fails with a `Log4Error`: the meter's own, or `NoReply` after `timeout` seconds.
-    A setting gets no reply if it is accepted, so a KEEP_ALIVE follows it, and an
-    echo of that with no error before it means success.
+    A meter does not reply to a setting that it accepts. So a KEEP_ALIVE follows each
+    setting, and a reply to the KEEP_ALIVE with no error before it means success.
     """
 
     def __init__(self, reactor: IReactorTime, timeout: float) -> None:
@@ -52,15 +52,15 @@ class Commands(LinkProtocol):
         self._turn = DeferredLock()
         self._reply: Deferred[bytes] | None = None
         self._awaited: Command | None = None
-        self._echoes_owed = 0
-        self._echoes_to_skip = 0
+        self._replies_owed = 0
+        self._replies_to_skip = 0
 
     def get_id(self) -> Deferred[Identity]:
         """The serial number, the model and the versions."""
         return self._get(Command.GET_ID, messages.read_identity)
 
     def keep_alive(self) -> Deferred[None]:
-        """See that the meter is there."""
+        """Check that the meter answers."""
         return self._get(Command.KEEP_ALIVE, lambda _: None)
 
     def get_channels(self) -> Deferred[tuple[Channel, ...]]:
@@ -68,9 +68,9 @@ class Commands(LinkProtocol):
         return self._get(Command.GET_CHANNELS, messages.read_channels)
 
     def set_baud_rate(self, baud_rate: int) -> Deferred[None]:
-        """Change the meter's speed. A serial port follows, and confirms the change.
+        """Change the meter's speed. A serial port changes too, and tests the new speed.
 
-        Behind a device server, all that can be told is that it was not refused.
+        Behind a device server, success only means that the meter did not refuse.
         """
         packet = Packet(Command.SET_BAUD_RATE, messages.encode_baud_rate(baud_rate))
         return self._in_turn(self._change_baud_rate, packet, baud_rate)
@@ -88,7 +88,7 @@ class Commands(LinkProtocol):
         return self._get(Command.GET_SAMPLING, messages.read_sampling)
 
     def set_date_time(self, reading: datetime) -> Deferred[None]:
-        """Set the clock to a time as it reads, whatever its zone."""
+        """Set the clock. The time is sent as given, with no change of zone."""
         return self._set(Command.SET_DATE_TIME, messages.encode_date_time(reading))
 
     def get_date_time(self) -> Deferred[datetime]:
@@ -108,25 +108,25 @@ class Commands(LinkProtocol):
         self._write(Packet(Command.CMD_ERROR, error.encode()).encode())
 
     def send_keep_alive(self) -> None:
-        """Keep the samples coming, without waiting for a turn or for the echo."""
+        """Keep the samples coming, without waiting for a turn or for the reply."""
         if self._awaited is Command.SET_BAUD_RATE:
             return  # The meter may be listening at the other speed already.
         if self._reply is None:
-            self._echoes_owed = 0  # Any that have not come by now were lost.
-        self._echoes_owed += 1
+            self._replies_owed = 0  # Replies that have not come by now were lost.
+        self._replies_owed += 1
         self._write(_KEEP_ALIVE)
 
     def packets_received(self, packets: list[Packet]) -> None:
-        """Take what one read has brought."""
+        """Handle the packets of one read."""
         for packet in packets:
             self.reply_received(packet)
 
     def reply_received(self, packet: Packet) -> None:
         """Pass a reply or an error to the command that is waiting for it."""
         if packet.command == Command.KEEP_ALIVE:
-            self._echoes_owed = max(self._echoes_owed - 1, 0)
-            if self._echoes_to_skip:
-                self._echoes_to_skip -= 1
+            self._replies_owed = max(self._replies_owed - 1, 0)
+            if self._replies_to_skip:
+                self._replies_to_skip -= 1
                 return
         if packet.command == Command.CMD_ERROR and packet.data:
             self.error_received(read_error(packet.data))
@@ -144,6 +144,7 @@ class Commands(LinkProtocol):
             self.when_quiet(self.reactor, QUIET_SECONDS, self._on_quiet)
         else:
             self.cancel_quiet()
+        self.count_buffered()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
@@ -173,14 +174,14 @@ class Commands(LinkProtocol):
     async def _ask(
         self, packet: Packet, awaited: Command, seconds: float | None = None
     ) -> bytes:
-        """Send a packet, and give the data of the next one of the `awaited` kind."""
+        """Send a packet, and return the data of the next `awaited` packet."""
         if not self.connected:
             raise LinkLost("the link to the meter is closed")
         data = packet.encode()
         if awaited is Command.KEEP_ALIVE:
-            data += _KEEP_ALIVE * (packet.command != awaited)
-            self._echoes_to_skip = self._echoes_owed
-            self._echoes_owed += 1
+            data += b"" if packet.command == awaited else _KEEP_ALIVE
+            self._replies_to_skip = self._replies_owed
+            self._replies_owed += 1
         seconds = seconds or self.timeout
         name = Command(packet.command).name
         reply: Deferred[bytes] = Deferred()
@@ -200,16 +201,16 @@ class Commands(LinkProtocol):
         try:
             await self._ask(packet, Command.SET_BAUD_RATE, REFUSAL_SECONDS)
         except NoReply:
-            # If this process was held up, the packet leaves only in this round.
+            # If this process stalled, the packet may not have left the port yet.
             await sleep(self.reactor, REFUSAL_SECONDS / 10)
         if not ISerialTransport.providedBy(self.transport):
             return
         if self.connected:
             self.transport.set_baud_rate(baud_rate)
-        self._echoes_owed = 0
+        self._replies_owed = 0
         try:
             await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)
         except (NoReply, MeterError):
             # The change itself can garble a byte or two.
-            self._echoes_owed = 0
+            self._replies_owed = 0
             await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)

@@ -35,7 +35,7 @@ KEEP_ALIVE_SECONDS = 2.0
 PACKET_SECONDS = 1.0
 """How long the rest of a packet may take."""
 BURST_SECONDS = 0.01
-"""Samples that are closer than this are sent together."""
+"""Samples that are fewer seconds apart than this are sent together."""
 
 _FORMATS = {
     ("usb", 2): samples.USB,
@@ -58,7 +58,7 @@ class MeterOptions:
     count: int | None = None
     """Stop when this many samples have been sent."""
     clock_offset: float = 0
-    """Seconds by which its clock is ahead of UTC."""
+    """Seconds by which the meter's clock is ahead of UTC."""
 
     def __post_init__(self) -> None:
         if (self.model, self.firmware) not in _FORMATS:
@@ -81,7 +81,7 @@ class Meter(ClientFactory):
         self.faults = faults or Faults()
         self.counters: Counter[str] = Counter()
         self.finished: Deferred[None] = Deferred()
-        """Fires when `MeterOptions.count` is reached and the host has had its time."""
+        """Fires when `MeterOptions.count` is reached and the host has read it all."""
         self.sampling = Sampling(options.period_ms)
         self.baud_rate = DEFAULT_BAUD_RATE
         self._clock_offset = round(options.clock_offset * SECOND)
@@ -99,11 +99,10 @@ class Meter(ClientFactory):
 
     def now(self) -> int:
         """The true time, in microseconds since 1970."""
-        now: int = round(self.reactor.seconds() * SECOND)
-        return now
+        return round(self.reactor.seconds() * SECOND)
 
     def sample(self, time: int) -> bytes:
-        """What goes on the line for the sample that was taken at that true time."""
+        """The bytes to send, faults included, for a sample taken at a true time."""
         faults, options = self.faults, self.options
         clock = max(time + self._clock_offset, 0)
         numbers = list(divmod(clock, 1000))[: options.firmware]
@@ -122,7 +121,7 @@ class Meter(ClientFactory):
         return faults.noise() + packet if faults.strikes("noise") else packet
 
     def obey(self, packet: Packet) -> bytes | None:
-        """Carry out a command that is not about the link. Gives its reply's data."""
+        """Carry out a command that is not about the link. Returns the reply's data."""
         options = self.options
         match packet.command:
             case Command.GET_ID if not self.faults.strikes("no-id"):
@@ -165,7 +164,7 @@ class Meter(ClientFactory):
         self.sampling = sampling
 
     def _measure(self, seconds: float) -> tuple[int, int]:
-        """A load that drifts and wakes in bursts, on a supply that sags under it."""
+        """Made-up µA and mV: a load that wakes in bursts, on a supply that sags."""
         amps = 0.12 + 0.04 * math.sin(seconds / 9) + self._jitter.uniform(-0.003, 0.003)
         if seconds % 5 < 0.8:
             amps += 0.25 + 0.03 * math.sin(seconds * 40)

@@ -28,7 +28,7 @@ class MeterError(Log4Error):
 
     def __init__(self, text: str = "", code: int | None = None) -> None:
         self.text = text
-        """What the meter had to say, if anything."""
+        """The meter's own message, which may be empty."""
         self.code = self.code if code is None else code
         said = f": {text!r}" if text else ""
         super().__init__(f"{self.name} (0x{self.code:02X}), {self.meaning}{said}")

@@ -15,7 +15,7 @@ from datalogd.protocols.log4.errors import BadData
 from datalogd.protocols.log4.samples import UNITS
 
 YEARS = range(2012, 2076)
-"""Those that a meter's clock accepts."""
+"""The years that a meter's clock accepts."""
 LONGEST_PERIOD_MS = 2**32 - 1
 ALARM_CHANNELS = 16
 ALARM_VALUES = range(-(2**31), 2**31)
@@ -43,7 +43,7 @@ class Identity(NamedTuple):
 
 
 def read_identity(data: bytes) -> Identity:
-    """The specification skips byte 5, so it counts as text only if it is printable."""
+    """Read the reply to GET_ID. Byte 5 is undocumented, and is text if printable."""
     if len(data) < _IDENTITY.size:
         raise BadData(f"an identity has at least 5 bytes, not {len(data)}")
     text = re.sub(rb"\A[^ -~]", b"", data[_IDENTITY.size :])
@@ -53,10 +53,10 @@ def read_identity(data: bytes) -> Identity:
 
 
 class Channel(NamedTuple):
-    """One item of the reply to GET_CHANNELS. Its place there is its number."""
+    """One item of the reply to GET_CHANNELS. Alarms refer to it by its index."""
 
     name: str
-    """That of the field which it measures, such as ``current`` or ``voltage2``."""
+    """The name of the field that it measures, such as ``current`` or ``voltage2``."""
     unit: str
     exponent: int
     """One count is ten to this power of the unit."""
@@ -64,16 +64,16 @@ class Channel(NamedTuple):
     signed: bool
 
     def to_counts(self, amount: float) -> int:
-        """An amount of the unit, as the meter counts it."""
+        """Convert amperes, volts or watts to the meter's counts."""
         return round(Decimal(repr(amount)).scaleb(-self.exponent))
 
     def to_amount(self, counts: int) -> float:
-        """The meter's counts, in the unit."""
+        """Convert the meter's counts to amperes, volts or watts."""
         return float(Decimal(counts).scaleb(self.exponent))
 
 
 def read_channels(data: bytes) -> tuple[Channel, ...]:
-    """A quantity that occurs more than once is numbered from 1, as fields are."""
+    """Read the reply to GET_CHANNELS. A quantity that repeats is numbered from 1."""
     items = []
     for text in _items(data):
         if not (match := _CHANNEL.fullmatch(text)):
@@ -105,12 +105,12 @@ class Alarm(NamedTuple):
 
     channel: int
     high: bool
-    """Whether it goes off above the value, rather than below."""
+    """Whether the alarm goes off above the value, rather than below."""
     value: int
 
     @property
     def bit(self) -> int:
-        """Its place in the mask of enabled alarms."""
+        """The alarm's bit in the mask of enabled alarms."""
         return 2 * self.channel + self.high
 
 
@@ -142,7 +142,7 @@ class Sampling:
 
 
 def read_sampling(data: bytes) -> Sampling:
-    """Bytes after the last alarm's value are ignored."""
+    """Read sampling settings. Bytes after the last alarm's value are ignored."""
     if len(data) < _SAMPLING.size:
         raise BadData(f"sampling settings have at least 14 bytes, not {len(data)}")
     _, period, alarm_type, _, mask = _SAMPLING.unpack_from(data)
@@ -160,7 +160,7 @@ def read_sampling(data: bytes) -> Sampling:
 
 
 def encode_date_time(reading: datetime) -> bytes:
-    """A time as it reads, whatever its zone, in whole seconds."""
+    """The data of SET_DATE_TIME: whole seconds, with no change of zone."""
     if reading.year not in YEARS:
         raise ValueError(f"a meter's clock runs from 2012 to 2075, not {reading.year}")
     return _DATE_TIME.pack(*reading.timetuple()[:6])

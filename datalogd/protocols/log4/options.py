@@ -27,7 +27,7 @@ class Limit(NamedTuple):
     amount: float
 
     def on(self, channels: Sequence[Channel]) -> Alarm:
-        """The alarm for a meter. Raises ``ValueError`` if it can have none such."""
+        """The alarm for a meter. Raises ``ValueError`` if the meter cannot have it."""
         names = [channel.name for channel in channels]
         if not names:
             raise ValueError("the meter has not told its channels")
@@ -60,7 +60,7 @@ class Log4Options:
     timeout: float = 1.0
     """Seconds to wait for the reply to a command."""
     identity_wait: float = 3.0
-    """Seconds for which the first samples wait to learn whose they are."""
+    """Seconds for which the first samples are held until the meter names itself."""
 
     @classmethod
     def from_config(cls, source: Options) -> "Log4Options":
@@ -81,9 +81,9 @@ class Log4Options:
         return (self.period_ms, self.alarms, self.alarm_type) != (None, None, None)
 
     def sampling(self, old: Sampling | None, channels: Sequence[Channel]) -> Sampling:
-        """A meter's settings, changed by these. Raises ``ValueError`` if they can't be.
+        """A meter's `old` settings with these options applied. Raises ``ValueError``.
 
-        The one command sets everything, so the rest has to come from `old`.
+        SET_SAMPLING sets everything, so what the options omit is taken from `old`.
         """
         if old is None:
             if self.period_ms is None:
@@ -100,7 +100,7 @@ class Log4Options:
 
 
 def as_period(value: object) -> int:
-    """For `Options.parsed`: whole milliseconds, from a time such as ``"10ms"``."""
+    """Read a duration such as ``"10ms"`` as whole milliseconds."""
     exact = as_duration(value) * 1000
     if not 1 <= round(exact) <= LONGEST_PERIOD_MS or abs(exact - round(exact)) > 1e-5:
         raise ValueError('must be whole milliseconds, from "1ms" to "49d"')

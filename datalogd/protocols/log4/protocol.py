@@ -1,4 +1,4 @@
-"""The host's side: start a meter's samples, and store them."""
+"""The collector's side: start a meter's samples, and store them."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from datalogd.labels.zones import Zones
 from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
-from datalogd.protocols.log4.messages import Channel, Identity, read_identity
+from datalogd.protocols.log4.messages import Identity, read_identity
 from datalogd.protocols.log4.options import Log4Options
 from datalogd.protocols.log4.recorder import Recorder, RejectBuffer
 from datalogd.protocols.log4.session import Session
@@ -21,7 +21,7 @@ from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import Spool
 
 READ_SECONDS = 0.008
-"""Between reads of a serial port: one for each sample would cost twice the work."""
+"""Seconds between reads of a serial port. A read for each sample doubles the work."""
 
 _SAMPLE = int(Command.SLAVE_DATA)
 
@@ -35,8 +35,7 @@ class Log4Protocol(Commands):
         super().__init__(factory.reactor, factory.options.timeout)
         self.factory = factory
         self.identity: Identity | None = None
-        """What the meter has said of itself."""
-        self.channels: tuple[Channel, ...] = ()
+        """The meter's reply to GET_ID, once it has come."""
         self.recorder = Recorder(
             factory,
             factory.spool,
@@ -45,7 +44,9 @@ class Log4Protocol(Commands):
             factory.options.identity_wait,
         )
         self._refuses_identity = False
-        self.session = Session(self)
+        self.session = Session(
+            self, self.recorder, factory, factory.options, factory.update_problem
+        )
 
     def connectionMade(self) -> None:
         self.buffers, self.recorder.peer = self.factory.buffers, self.peer
@@ -60,22 +61,18 @@ class Log4Protocol(Commands):
             self.factory.meters.remove(self)
         self.factory.update_problem()
 
-    def dataReceived(self, data: bytes) -> None:
-        super().dataReceived(data)
-        self.count_buffered()
-
     @property
     def buffered(self) -> int:
         return super().buffered + self.recorder.buffered
 
     def set_streaming_mode(self, streaming: bool) -> Deferred[None]:
-        """Start or stop the samples. Once stopped, they stay so on this link."""
+        """Start or stop the samples. The link does not restart stopped samples."""
         self.session.wants_samples = streaming
         return super().set_streaming_mode(streaming)
 
     def ask_identity(self) -> None:
-        """Ask out of turn, since samples are waiting for the answer."""
-        # A refusal would be taken for that of whichever command has the turn.
+        """Send GET_ID ahead of any waiting commands, since samples are held for it."""
+        # Do not ask a meter that refuses: its error would fail some other command.
         if self._refuses_identity:
             self.recorder.release()
         elif self._awaited not in (Command.GET_ID, Command.SET_BAUD_RATE):
@@ -93,7 +90,7 @@ class Log4Protocol(Commands):
                 samples.append(packet.data)
                 continue
             if packet.command == Command.GET_ID:
-                # What came before an identity may be another meter's.
+                # Samples from before this reply may be from a different meter.
                 self._record(samples)
                 samples = []
             self.reply_received(packet)
@@ -109,13 +106,13 @@ class Log4Protocol(Commands):
                 self.hold(self.factory.spool.caught_up)
 
     def reply_received(self, packet: Packet) -> None:
-        # Even a reply that comes too late for its command tells whose samples they are.
+        # A reply that is too late for its command still names the meter.
         if packet.command == Command.GET_ID:
             self._identify(packet.data)
         super().reply_received(packet)
 
     def error_received(self, error: MeterError) -> None:
-        # Firmware 1 gives this for commands that it is too old for, again and again.
+        # Firmware 1 answers every newer command with InvalidCommand. Do not log those.
         if not (isinstance(error, InvalidCommand) and self._reply is not None):
             self.factory.counters["meter_errors"] += 1
             self.factory.log.warn(
@@ -153,8 +150,8 @@ class Log4Factory(RecordFactory):
 
     protocol = Log4Protocol
     protocol_name = "log4"
-    silence = 5.0  # A meter echoes two keep-alives a second, whatever its period.
-    most_links = 256  # Each is sent those keep-alives, whether it is a meter or not.
+    silence = 5.0  # A meter answers two keep-alives a second, whatever its period.
+    most_links = 256  # Every link is sent keep-alives, even one that is not a meter.
 
     def __init__(
         self,
@@ -184,7 +181,7 @@ class Log4Factory(RecordFactory):
         return drained.addCallback(lambda _: None)
 
     def update_problem(self) -> None:
-        """Show the first setting that a meter has not taken, if there is one."""
+        """Set `problem` to the first problem of any meter, or clear it."""
         problems = (
             f"meter {meter.recorder.station}: {problem}"
             for meter in self.meters

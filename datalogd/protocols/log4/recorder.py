@@ -1,4 +1,4 @@
-"""From the samples of one link to records, or to rejects."""
+"""Turning the samples of one link into records, or into rejects."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -17,15 +17,15 @@ from datalogd.records import Record, Stream
 
 TABLE = "samples"
 CONFIRMATION_SECONDS = 0.1
-"""How long samples wait after a silence, in case they are another meter's."""
+"""How long samples are held after a silence, in case the meter has been swapped."""
 MOST_HELD = 10_000
 MOST_REJECTED_BYTES = 256 * 1024
 
-_HELD_BYTES = 360  # The longest sample, and what holds it.
+_HELD_BYTES = 360  # The longest sample, with the objects that hold it.
 
 
 class RejectBuffer:
-    """Keeps bad samples. Those of one moment and one fault make a single reject.
+    """Stores bad samples. Those that come together with the same fault make one reject.
 
     A meter with a broken clock sends a thousand of them a second.
     """
@@ -38,7 +38,7 @@ class RejectBuffer:
         self._emptied = Signal()
 
     def add(self, station: str, reason: str, packet: bytes) -> None:
-        """Take a packet, or count it as dropped if too many are unstored."""
+        """Buffer a packet, or count it as dropped if the buffer is full."""
         if self._size + len(packet) > MOST_REJECTED_BYTES:
             self._factory.counters["dropped_records"] += 1
             return
@@ -48,7 +48,7 @@ class RejectBuffer:
             self._timer.start(GATHER_SECONDS, self._write)
 
     def drain(self) -> Deferred[None]:
-        """Fire when all have been stored or dropped."""
+        """Fire when every buffered packet has been stored or dropped."""
         if self._timer.pending:
             self._timer.cancel()
             self._write()
@@ -75,7 +75,7 @@ class RejectBuffer:
 
 
 class Recorder:
-    """Files samples under their meter's name, and holds them until that is known."""
+    """Stores samples under their meter's name, and holds them until that is known."""
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class Recorder:
         self._factory = factory
         self._spool = spool
         self._rejects = rejects
-        self._ask_identity = ask_identity
+        self.ask_identity = ask_identity
         self.station = factory.source
         self.peer: str | None = None
         self._patience: float | None = identity_wait
@@ -108,13 +108,13 @@ class Recorder:
 
     @property
     def buffered(self) -> int:
-        """The most bytes that those samples can take."""
+        """The most bytes that the held samples can take."""
         return _HELD_BYTES * len(self._held)
 
     def add(self, samples: list[bytes]) -> None:
         """Take the data of SLAVE_DATA packets that have just arrived."""
         now = self._factory.reactor.seconds()
-        # Records that share their time received are stored together, at far less cost.
+        # Records with the same `received` are stored together, which is much cheaper.
         if not 0 <= now - self._arrived < GATHER_SECONDS:
             self._arrived, self._received = now, self._factory.now()
         received = self._received
@@ -127,20 +127,20 @@ class Recorder:
             self.release()
         elif not self._timer.pending:
             self._timer.start(self._patience, self.release)
-            self._ask_identity()
+            self.ask_identity()
 
     def identify(self, station: str) -> None:
-        """File the held samples, and all that follow, under this name."""
+        """Store the held samples, and all that follow, under this name."""
         self.station = station
         self._format = self._second = None
         self.release()
 
     def doubt(self) -> None:
-        """Have the identity confirmed when the next sample comes."""
+        """Hold the next samples briefly, and ask the meter for its identity again."""
         self._patience = self._patience or CONFIRMATION_SECONDS
 
     def release(self) -> None:
-        """Stop waiting, and go by the best name that there is."""
+        """Store the held samples under the last known name, or else the source's."""
         self._timer.cancel()
         held, self._held, self._patience = self._held, [], None
         for data, received in held:
@@ -156,7 +156,7 @@ class Recorder:
         if format is not self._format:
             self._format = format
             self._stream = self._factory.stream(self.station, TABLE, format.fields)
-        # Zones change on whole seconds, so one look-up does for a thousand samples.
+        # Offsets change only on whole seconds, so look one up once a second.
         if clock // SECOND != self._second:
             self._second = clock // SECOND
             local_times = self._factory.local_times

@@ -13,7 +13,7 @@ Values = tuple[float, ...]
 
 
 class BadSample(ValueError):
-    """A sample that no meter in good order would send."""
+    """A sample has an impossible length or time stamp."""
 
 
 class SampleFormat(NamedTuple):
@@ -23,7 +23,7 @@ class SampleFormat(NamedTuple):
     struct: Struct
     fields: tuple[Field, ...]
     convert: Callable[..., tuple[int, int, Values]]
-    """From the numbers as sent to milliseconds, microseconds and SI values."""
+    """Converts the numbers as sent to milliseconds, microseconds and SI values."""
 
 
 # Dividing gives the float nearest to the decimal, so 1234 µA prints as 0.001234.

@@ -4,31 +4,35 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
 
 from datalogd._util.deferreds import Signal, sleep
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
+from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4 import errors
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
+from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import InvalidCommand, LinkLost, Log4Error, NoReply
-
-if TYPE_CHECKING:
-    from datalogd.protocols.log4.protocol import Log4Protocol
+from datalogd.protocols.log4.messages import Channel
+from datalogd.protocols.log4.options import Log4Options
+from datalogd.protocols.log4.recorder import Recorder
 
 T = TypeVar("T")
 
 BEAT_SECONDS = 0.5
-"""Between keep-alives. A meter stops streaming after two seconds without one."""
+"""Seconds between keep-alives. A meter stops streaming after two seconds without."""
 SILENT_BEATS = 4
-"""Silence is counted in beats, so that a stall of this process is not taken for it."""
+"""A meter is silent after this many keep-alives with nothing heard. Counting them,
+and not seconds, keeps a stall of this process from looking like silence."""
 TRIES = 3
 RETRY_SECONDS = 0.1
 
-# An internal error can come at any moment, so it may not be the command's at all.
-_PASSING = (
+# Errors after which a command is tried again. An internal error is among them
+# because it can come at any moment, and may have nothing to do with the command.
+_TRANSIENT = (
     errors.Busy,
     errors.PacketTimedOut,
     errors.InvalidCount,
@@ -39,33 +43,41 @@ _UNDERSTAND = "understand it"
 
 
 class Session:
-    """Looks after the meter on one link, for as long as that is open."""
+    """Sets up the meter on one link, and keeps it streaming until the link closes."""
 
-    def __init__(self, meter: "Log4Protocol") -> None:
+    def __init__(
+        self,
+        meter: Commands,
+        recorder: Recorder,
+        factory: RecordFactory,
+        options: Log4Options,
+        problems_changed: Callable[[], None],
+    ) -> None:
         self._meter = meter
-        self._factory = meter.factory
-        self._options = meter.factory.options
+        self._recorder = recorder
+        self._factory = factory
+        self._options = options
+        self._problems_changed = problems_changed
         self.wants_samples = True
         self._beats_without_packets = 0
         self._beats_without_samples = 0
         self.problems: dict[str, str] = {}
-        """Why a setting is not in force, by what it is."""
+        """What is wrong with the meter, by the action that failed."""
         self._needs_set_up = True
         self._must_start = False
-        self._heard_noise = False
         self._minute: float | None = None
         self._beaten = Signal()
         self._timer = Timer(meter.reactor)
         self._work: Deferred[None] | None = None
 
     def start(self) -> None:
-        """Begin."""
+        """Start the keep-alives and the set-up."""
         self._timer.start(BEAT_SECONDS, self._beat)
         self._work = Deferred.fromCoroutine(self._run())
         self._work.addErrback(lambda failure: failure.trap(CancelledError, LinkLost))
 
     def stop(self) -> None:
-        """End, leaving no timer behind."""
+        """Stop the keep-alives, and cancel any command in progress."""
         self._timer.cancel()
         if self._work is not None:
             self._work.cancel()
@@ -73,23 +85,20 @@ class Session:
     def heard(self, samples: bool) -> None:
         """Note that packets have come, and whether samples were among them."""
         self._beats_without_packets = 0
-        if self._heard_noise:
-            self._heard_noise = False
-            if self.problems.pop(_UNDERSTAND, None):
-                self._factory.update_problem()
+        if self.problems.pop(_UNDERSTAND, None):
+            self._problems_changed()
         if samples:
             self._beats_without_samples = 0
             if self.problems.pop(_START, None):
-                self._factory.update_problem()
+                self._problems_changed()
 
     def heard_noise(self) -> None:
         """Note that bytes have come that are not packets."""
-        self._heard_noise = True
         if self._beats_without_packets >= SILENT_BEATS:
             self.problems[_UNDERSTAND] = (
                 "its bytes are not Log4 packets with the address 1; check the baud rate"
             )
-            self._factory.update_problem()
+            self._problems_changed()
 
     def _beat(self) -> None:
         self._timer.start(BEAT_SECONDS, self._beat)
@@ -97,11 +106,11 @@ class Session:
         self._beats_without_packets += 1
         self._beats_without_samples += 1
         if self._beats_without_packets >= SILENT_BEATS:
-            # What answers next may have been restarted, or be another meter.
+            # The meter that answers next may have restarted, or be a different one.
             self._needs_set_up = True
-            self._meter.recorder.doubt()
-        if self._meter.recorder.holding:
-            self._meter.ask_identity()
+            self._recorder.doubt()
+        if self._recorder.holding:
+            self._recorder.ask_identity()
         self._beaten.fire()
 
     async def _run(self) -> None:
@@ -118,14 +127,14 @@ class Session:
         self._needs_set_up = False
         self._must_start = True
         await self._ask(self._meter.get_id)
-        self._meter.channels = await self._ask(self._meter.get_channels) or ()
+        channels = await self._ask(self._meter.get_channels) or ()
         await self._keep_time(first=True)
         if self._options.sets_sampling:
-            await self._set_sampling()
+            await self._set_sampling(channels)
         await self._start_streaming()
 
     async def _revive(self) -> None:
-        """The samples have stopped, or they are just far apart."""
+        """Restart samples that have stopped. They may also just be far apart."""
         if await self._ask(self._meter.get_streaming_mode) is False:
             self._factory.counters["streams_restarted"] += 1
             await self._set_up()
@@ -143,13 +152,14 @@ class Session:
         await self._apply(_START, start)
 
     async def _keep_time(self, *, first: bool = False) -> None:
-        """Runs as each minute begins, which is also when summer time does."""
+        """Check the meter's clock. This runs as each minute begins, so that a change
+        to or from summer time is followed at once."""
         meter, factory = self._meter, self._factory
         self._minute = meter.reactor.seconds() // 60
         if (tolerance := self._options.time_set_tolerance) is None:
             return
         reading = await self._ask(meter.get_date_time)
-        zone = factory.zones.of(meter.recorder.station)
+        zone = factory.zones.of(self._recorder.station)
         if reading is None:
             wrong = first
         else:
@@ -159,14 +169,14 @@ class Session:
         if wrong and await self._apply("set the clock", set_it):
             factory.counters["clocks_set"] += 1
 
-    async def _set_sampling(self) -> None:
+    async def _set_sampling(self, channels: tuple[Channel, ...]) -> None:
         old = await self._ask(self._meter.get_sampling)
 
         async def change(period_only: bool) -> bool:
             options = self._options
             if period_only:
                 options = replace(options, alarms=None, alarm_type=None)
-            new = options.sampling(old, self._meter.channels)
+            new = options.sampling(old, channels)
             if old is None and options.alarms is None:
                 self._factory.log.warn(
                     "{source}: the meter has not told its alarms, so setting its "
@@ -180,32 +190,32 @@ class Session:
         self.problems.pop("set the period", None)
         if await self._apply("set the sampling", partial(change, False)):
             return
-        # The period decides what is recorded, so a bad alarm must not cost it.
+        # The period decides what is recorded, so set it even if an alarm was refused.
         if self._options.alarms and self._options.period_ms:
             await self._apply("set the period", partial(change, True))
 
     async def _ask(self, question: Callable[[], Awaitable[T]]) -> T | None:
-        """The answer, or ``None``: samples matter more than any of them."""
+        """The answer to a question, or ``None``. Samples are collected either way."""
         try:
-            return await self._persist(question)
+            return await self._with_retries(question)
         except LinkLost:
             raise
         except Log4Error as error:
-            # More time-outs in a row would leave the link silent until it is reopened.
+            # Start the samples now. More time-outs would get a silent link reopened.
             if isinstance(error, NoReply) and self._must_start:
                 await self._start_streaming()
             return None
 
     async def _apply(self, what: str, change: Callable[[], Awaitable[T]]) -> T | None:
-        """Make a change, or else say why it was not made."""
+        """Make a change, or else report why it failed and return ``None``."""
         self.problems.pop(what, None)
         try:
-            return await self._persist(change)
+            return await self._with_retries(change)
         except LinkLost:
             raise
         except (Log4Error, ValueError) as error:
             problem = f"cannot {what}: {describe(error)}"
-            # A silent meter is the link's to report.
+            # Silence is reported by the link, so it is not made a problem here too.
             if not isinstance(error, NoReply):
                 self.problems[what] = problem
             self._factory.log.warn(
@@ -216,11 +226,11 @@ class Session:
             )
             return None
         finally:
-            self._factory.update_problem()
+            self._problems_changed()
 
-    async def _persist(self, command: Callable[[], Awaitable[T]]) -> T:
+    async def _with_retries(self, command: Callable[[], Awaitable[T]]) -> T:
         for _ in range(TRIES - 1):
-            with suppress(*_PASSING):
+            with suppress(*_TRANSIENT):
                 return await command()
             await sleep(self._meter.reactor, RETRY_SECONDS)
         return await command()

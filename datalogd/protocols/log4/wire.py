@@ -38,7 +38,7 @@ class Command(IntEnum):
     GET_STREAMING_MODE = 0x12
 
 
-# How many bytes at the start of the data may hold anything. The rest is text.
+# How many bytes at the start of each command's data are binary. The rest is text.
 _BINARY_BYTES: dict[int, int] = {
     **dict.fromkeys(map(int, Command), 0),
     Command.CMD_ERROR: 1,
@@ -80,7 +80,7 @@ class Parser:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether a packet may be held up, which `settle` would set free."""
+        """Whether the buffer may hold a whole packet that `settle` would return."""
         return self._buffer.find(LEAD, len(LEAD)) >= 0
 
     def feed(self, data: bytes) -> list[Packet]:
@@ -88,14 +88,14 @@ class Parser:
         return self._parse(self._buffer + data, quiet=False)
 
     def settle(self) -> list[Packet]:
-        """Decide without further bytes, since the line has gone quiet.
+        """Return the packets that were in doubt, since the line has gone quiet.
 
         A packet that is only slow can still be completed afterwards.
         """
         return self._parse(self._buffer, quiet=True)
 
     def finish(self) -> list[Packet]:
-        """Decide for good, and drop half a packet."""
+        """Return the remaining packets. An unfinished packet becomes noise."""
         packets = self.settle()
         while self._buffer:
             self._noise += 1
@@ -143,6 +143,7 @@ def find_end(buffer: bytes, start: int, quiet: bool) -> int | str | None:
         return end if whole else None
     if not _may_hold_a_lead(buffer, start, end):
         return _INTERRUPTED
+    # A rival is a sample that seems to start inside this packet.
     rivals = [each.start() for each in _SAMPLE_START.finditer(buffer, start + 2, end)]
     if any(_end(buffer, each) <= end and _is_sample(buffer, each) for each in rivals):
         return _INTERRUPTED
@@ -153,7 +154,7 @@ def find_end(buffer: bytes, start: int, quiet: bool) -> int | str | None:
 
 
 def _may_hold_a_lead(buffer: bytes, start: int, end: int) -> bool:
-    """Only the numbers in a packet that makes sense can look like a lead."""
+    """Whether a lead inside this packet can be a chance pattern in its binary data."""
     command, count = buffer[start + 2 : start + _HEADER]
     if command == Command.SLAVE_DATA:
         return count in SAMPLE_FORMATS and (
@@ -179,7 +180,11 @@ def _contest(
 
 
 def _hides_a_packet(buffer: bytes, start: int) -> bool:
-    """A sample is short, so that the next bytes soon tell, and too dear to guess at."""
+    """Whether an unfinished packet has a whole one inside it, and so is false.
+
+    An unfinished sample is never given up. It is short, so the next bytes soon settle
+    the matter, and a wrong guess would lose a record.
+    """
     return buffer[start + 2] != Command.SLAVE_DATA and any(
         _is_whole(buffer, each.start())
         for each in _ANY_START.finditer(buffer, start + 2)

@@ -1,4 +1,10 @@
-"""PROMOTIC NET0, point to point or on a network."""
+"""PROMOTIC NET0, point to point or on a network.
+
+`wire` reads and writes frames, and `layouts` the values inside them. `protocol` is
+the collector's side, with `polling`, and `options` its settings. `device` simulates a
+station, and `explain` describes captured bytes. Both sides build on `base` and
+`exchanges`.
+"""
 
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Layout, Variable

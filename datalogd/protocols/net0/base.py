@@ -1,4 +1,4 @@
-"""What every party to a NET0 line does. The protocol has no client or server."""
+"""What the collector and the simulated station share. NET0 has no client or server."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ from datalogd.protocols.protocol import LinkProtocol, Slot
 
 
 class BaseNET0Protocol(LinkProtocol):
-    """Reads frames, picks out its own, refuses damaged ones, and begins exchanges."""
+    """Sorts frames by address, answers damaged ones with a NAK, and runs exchanges."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class BaseNET0Protocol(LinkProtocol):
         counters: Counter[str],
     ) -> None:
         super().__init__()
-        # In a cycle, a closed link would wait for the garbage collector.
+        # A weak proxy, so that a closed link is freed without the garbage collector.
         self.exchanges = Exchanges(proxy(self), reactor, timeout, counters)
         self._address = address
         self._counters = counters
@@ -50,7 +50,7 @@ class BaseNET0Protocol(LinkProtocol):
         self._counters["frames_for_others"] += 1
 
     def damage_received(self, damage: Damaged) -> None:
-        """Send a NAK, if the frame seems to be ours and to ask for one."""
+        """Send a NAK if the damaged frame seems addressed to us and asks for one."""
         self._counters["damaged_frames"] += 1
         header = damage.header
         ours = header and header.destination == self._address and header.wants_nak
@@ -92,18 +92,19 @@ class BaseNET0Protocol(LinkProtocol):
         return self.write(frame.encode())
 
     def write(self, data: bytes) -> bool:
-        """Send now or never. In a queue, a frame would outlive its time-out."""
+        """Send at once, or return false. A queued frame could outlive its time-out."""
         if not self.connected or self.congested:
             return False
         self.transport.write(data)
         return True
 
     def timed_out(self) -> None:
-        """Noise that looks like an STX must not hide the next answer as well."""
+        """Drop a false STX that has swallowed one answer, before it swallows more."""
         self._handle(self._parser.skip_false_start())
 
     def _handle(self, events: Iterable[Event]) -> None:
-        # No exchange begins in here: what was read with its start cannot answer it.
+        # Begin no exchange during the loop, or an event that had already been read
+        # could be taken for its answer.
         self._reading = True
         try:
             for event in events:

@@ -40,7 +40,7 @@ FAULTS = {
 }
 
 BOILER = Layout([Variable("temp", "integer", unit="°C"), Variable("state", "byte")])
-"""The types of the specification's example."""
+"""The default layout, which has the types of the specification's example."""
 
 _CYCLE = 240
 _BURN = 90
@@ -78,7 +78,7 @@ class StationOptions:
 
 
 class Station(ClientFactory):
-    """A simulated station. It keeps its place from one link to the next.
+    """A simulated station. After a reconnection it goes on where it left off.
 
     `on_acknowledged` gets the values of each report that got its ACK, and
     `on_accepted` each frame of values that the station has taken.
@@ -110,7 +110,7 @@ class Station(ClientFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> BaseNET0Protocol:
         if self._link is not None and self._link.connected:
-            self._link.abort()  # It has one port, and the newest caller gets it.
+            self._link.abort()  # A station has one port. The newest link gets it.
         self._link = _StationProtocol(self)
         return self._link
 
@@ -118,8 +118,7 @@ class Station(ClientFactory):
         """How long until the next report, if there is to be one."""
         if self.options.interval is None or self.finished.called:
             return None
-        wait: float = self._due - self.reactor.seconds()
-        return max(wait, 0)
+        return max(self._due - self.reactor.seconds(), 0)
 
     def next_report(self) -> Frame:
         """The report that has yet to be acknowledged, or else a new one."""
@@ -138,7 +137,7 @@ class Station(ClientFactory):
         self._count_one()
 
     def response_to(self, request: Frame) -> Frame:
-        """A fresh reading; or for another NCO, what was last sent to it."""
+        """A fresh reading, or for any other NCO the data last received under it."""
         if request.nco == self.options.nco:
             return request.response(self._reading())
         return request.response(self._accepted.get(request.nco, b""))
@@ -237,7 +236,7 @@ class _StationProtocol(BaseNET0Protocol):
 
 
 def _signal(variable: Variable, address: int, now: float) -> Value:
-    """A burner that purges, fires and rests, and the water that it heats.
+    """A made-up value from a boiler whose burner purges, fires and rests in turn.
 
     A number follows the water's temperature, unless its name suggests otherwise.
     """

@@ -15,12 +15,12 @@ from datalogd._util.timer import Timer
 from datalogd.protocols.net0.wire import Answer, Frame
 
 MOST_WAITING = 2000
-"""Exchanges that may wait for their turn on one link."""
+"""The most exchanges that may wait for their turn on one link."""
 NAK_PAUSE_SECONDS = 0.1
 
 
 class ExchangeFailed(Exception):
-    """A station did not acknowledge or respond. It may have got the frame even so."""
+    """A station did not acknowledge or respond. It may still have got the frame."""
 
 
 class Line(Protocol):
@@ -28,7 +28,7 @@ class Line(Protocol):
 
     @property
     def busy(self) -> bool:
-        """Whether this is a bad moment to begin an exchange."""
+        """Whether the line is in use, so that an exchange should wait."""
 
     def transmit(self, frame: Frame) -> bool:
         """Put a frame on the line, and say whether that could be done."""
@@ -46,7 +46,7 @@ class _Exchange:
     refused: bool = False
     """Whether the latest try got a NAK."""
     unanswered: int = 0
-    """The tries that got nothing, and whose answers may yet come."""
+    """How many tries timed out. Their answers may still come."""
 
 
 class Exchanges:
@@ -62,6 +62,7 @@ class Exchanges:
         self._waiting: deque[_Exchange] = deque()
         self._current: _Exchange | None = None
         self._timer = Timer(reactor)
+        # Strays are answers that are due to other stations, or to our ended exchanges.
         self._strays = 0
         self._strays_until = 0.0
         self._advancing = False
@@ -81,14 +82,15 @@ class Exchanges:
     def advance(self, *, patient: bool = True) -> None:
         """Begin the next exchange, if the line is free.
 
-        It waits for one time-out at most, or a talkative station could starve it.
+        An exchange waits for a busy line for one time-out at most, so that a station
+        that never stops talking cannot block it.
         """
         if self._advancing:
             return
         self._advancing = True
         try:
             while self._waiting and self._current is None:
-                if patient and (self._line.busy or self._taken):
+                if patient and (self._line.busy or self._strays_due):
                     if not self._timer.pending:
                         self._timer.start(self._timeout, self._stop_waiting)
                     return
@@ -100,7 +102,7 @@ class Exchanges:
     def answered(self, answer: Answer) -> None:
         """Take an ACK or a NAK."""
         exchange = self._current
-        if self._taken or exchange is None or exchange.frame.is_request:
+        if self._strays_due or exchange is None or exchange.frame.is_request:
             self._strays -= 1
         elif answer is Answer.ACK:
             self._end(exchange, b"")
@@ -121,7 +123,7 @@ class Exchanges:
     def overheard(self, frame: Frame) -> None:
         """Note a frame between other stations. The next answer may be theirs."""
         if frame.wants_answer:
-            self._leave_room(1)
+            self._expect_strays(1)
         elif frame.is_response:
             self._strays -= 1
 
@@ -138,14 +140,14 @@ class Exchanges:
                 exchange.done.errback(ExchangeFailed("the link was closed"))
 
     @property
-    def _taken(self) -> bool:
+    def _strays_due(self) -> bool:
         """Whether an answer is due that belongs to no exchange of ours."""
         left: float = self._strays_until - self._reactor.seconds()
-        # More is left than ever was only if the clock has been set back.
+        # The upper bound ends the wait if the host's clock has been set back.
         return self._strays > 0 and 0 < left < 2 * self._timeout
 
-    def _leave_room(self, answers: int) -> None:
-        self._strays = max(answers, self._strays if self._taken else 0)
+    def _expect_strays(self, answers: int) -> None:
+        self._strays = max(answers, self._strays if self._strays_due else 0)
         self._strays_until = self._reactor.seconds() + self._timeout
 
     def _stop_waiting(self) -> None:
@@ -168,15 +170,15 @@ class Exchanges:
             self._try(exchange)
             return
         what = "a NAK" if exchange.refused else f"no answer in {self._timeout:g} s"
-        tries = f", on the last of {exchange.tries} tries" * (exchange.tries > 1)
+        tries = f", on the last of {exchange.tries} tries" if exchange.tries > 1 else ""
         self._end(exchange, ExchangeFailed(f"got {what}{tries}"))
 
     def _end(self, exchange: _Exchange, outcome: bytes | Exception | None) -> None:
         self._timer.cancel()
         self._current = None
         if exchange.unanswered and not exchange.frame.is_request:
-            # A late ACK must not pass for the next frame's.
-            self._leave_room(exchange.unanswered)
+            # A late ACK for this frame must not be taken for the next frame's.
+            self._expect_strays(exchange.unanswered)
         if isinstance(outcome, Exception):
             exchange.done.errback(outcome)
         elif outcome is not None:

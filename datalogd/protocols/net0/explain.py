@@ -43,8 +43,7 @@ def _event(offset: int, data: bytes, event: Event, network: bool) -> Explanation
         return Explanation(offset, data, "damaged frame", details, event.reason)
     if not isinstance(event, Frame):
         return Explanation(offset, data, "not a frame", problem="there is no STX (02H)")
-    details = list(_header(event, network))
-    details += [("data", event.data.hex(" ") or "none")]
+    details = [*_header(event, network), ("data", event.data.hex(" ") or "none")]
     details += [("SUM", f"{event.checksum:02X}H"), ("answer due", _answer_due(event))]
     if not network and _seems_networked(event):
         details += [("note", "this may be a frame with DST and SRC; try --network")]
@@ -54,7 +53,7 @@ def _event(offset: int, data: bytes, event: Event, network: bool) -> Explanation
 
 def _header(frame: Frame, network: bool) -> Iterator[tuple[str, str]]:
     if network:
-        to_all = " (broadcast)" * (frame.destination == BROADCAST)
+        to_all = " (broadcast)" if frame.destination == BROADCAST else ""
         yield "DST", f"{frame.destination}{to_all}"
         yield "SRC", str(frame.source)
     meanings = [meaning for bit, meaning in _BITS.items() if frame.command & bit]

@@ -1,4 +1,4 @@
-"""The values in a frame's data. Nothing in a frame describes them."""
+"""The values in a frame's data. Frames do not describe them, so the user must."""
 
 import struct
 from collections import Counter
@@ -29,7 +29,7 @@ TYPES = {
     "date": ("d", FieldType.TIMESTAMP),
     "string": ("s", FieldType.TEXT),
 }
-"""PROMOTIC's name for each type, with its `struct` code and ours."""
+"""PROMOTIC's name for each type, with its `struct` code and its field type."""
 
 RANGES = {
     "byte": range(2**8),
@@ -38,7 +38,7 @@ RANGES = {
 }
 
 Values = bytes | Sequence[Value] | Mapping[str, Value]
-"""What to send: values in order or by name, or a frame's data as it is."""
+"""What to send: values in order or by name, or a frame's raw data."""
 
 _DAY_ZERO = to_micros(datetime(1899, 12, 30, tzinfo=UTC))
 
@@ -81,7 +81,7 @@ class Variable:
 
 
 class Layout:
-    """The variables of a message, in order. With none, the data is one hex text."""
+    """The variables of a message, in order. With none, the data is kept as hex."""
 
     def __init__(self, variables: Iterable[Variable] = ()) -> None:
         self.variables = tuple(variables)
@@ -124,7 +124,7 @@ class Layout:
         return tuple(values)
 
     def encode(self, values: Values, zone: tzinfo = UTC) -> bytes:
-        """A frame's data, with dates as they read in `zone`. Raises `Mismatch`."""
+        """A frame's data, with dates converted to `zone`. Raises `Mismatch`."""
         if isinstance(values, bytes):
             return values
         names = [field.name for field in self.fields]

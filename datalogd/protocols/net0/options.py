@@ -10,7 +10,7 @@ from datalogd.protocols.net0.layouts import TYPES, Layout, Values, Variable
 from datalogd.protocols.net0.wire import HIGHEST_STATION, MOST_DATA, POINT_TO_POINT
 
 MOST_POLLS = 1000
-"""Pairs of station and message that one source may poll."""
+"""The most pairs of station and message that one source may poll."""
 MOST_RETRIES = 100
 
 _NUMBER = re.compile(r"0|[1-9][0-9]{0,2}")
@@ -21,10 +21,10 @@ class Message:
     """What one NCO carries, and whom to ask for it."""
 
     name: str | None = None
-    """The name of its table. By default, that is the NCO."""
+    """The name of the message's table. The default is the NCO."""
     layout: Layout = field(default_factory=Layout)
     poll: float | None = None
-    """Seconds between requests for it."""
+    """Seconds between requests for the message."""
     poll_stations: Sequence[int] = ()
     """The stations to ask, on a network."""
 
@@ -33,7 +33,7 @@ _UNCONFIGURED = Message()
 
 
 class Poll(NamedTuple):
-    """A request that is made again and again."""
+    """A request that is repeated at an interval."""
 
     station: int
     nco: int
@@ -47,17 +47,18 @@ class NET0Options:
     address: int = POINT_TO_POINT
     """Our number on a network, from 1 to 253, or 0 for point to point."""
     messages: Mapping[int, Message] = field(default_factory=dict)
-    """By NCO."""
+    """The configured messages, by NCO."""
     timeout: float = 1.0
     """Seconds to wait for an ACK or a response."""
     retries: int = 2
-    """Further tries after the first."""
+    """How many times an unanswered frame is sent again."""
     on_request: (
         Callable[[int, int], Values | Awaitable[Values | None] | None] | None
     ) = None
     """Given the asking station and the NCO, returns the values to respond with.
 
-    It has `timeout` seconds. ``None`` stands for the latest values received.
+    It must finish within `timeout` seconds. If it returns ``None``, the response
+    holds the latest values that were received for that NCO.
     """
 
     def __post_init__(self) -> None:

@@ -12,8 +12,8 @@ from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.net0.options import NET0Options, Poll
 from datalogd.protocols.net0.wire import POINT_TO_POINT
 
-LONGEST_REST = 30.0
-"""Seconds for which a failing poll is left out, unless its interval is longer."""
+LONGEST_BACK_OFF = 30.0
+"""The longest back-off of a failing poll, in seconds."""
 
 _MOST_NAMED = 3
 
@@ -21,8 +21,8 @@ _MOST_NAMED = 3
 class Poller:
     """Makes every poll on one link.
 
-    A poll that fails loses its retries and is made ever less often, since each
-    try keeps the line from the others for a whole time-out.
+    A poll that fails is no longer retried, and backs off, because each unanswered
+    request blocks the line for a whole time-out.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Poller:
         self._options = options
         self._request = request
         self._timers: dict[Poll, IDelayedCall] = {}
-        self._rests: dict[Poll, float] = {}
+        self._back_offs: dict[Poll, float] = {}
         self._running = False
 
     def start(self) -> None:
@@ -56,22 +56,22 @@ class Poller:
 
     def _poll(self, poll: Poll, due: float) -> None:
         self._timers.pop(poll, None)
-        retries = 0 if poll in self._rests else self._options.retries
+        retries = 0 if poll in self._back_offs else self._options.retries
         self._request(poll.nco, poll.station, retries).addBoth(self._ended, poll, due)
 
     def _ended(self, outcome: object, poll: Poll, due: float) -> None:
         if not self._running:
             return
         now = self._reactor.seconds()
-        # Keep to the beat, and leave out the polls that there was no time for.
+        # Keep to the original schedule, and skip any polls that were missed.
         delay = poll.interval - max(now - due, 0) % poll.interval
         if isinstance(outcome, Failure):
-            rest = self._rests.get(poll, self._options.timeout)
-            self._rests[poll] = min(2 * rest, LONGEST_REST)
-            delay = max(delay, self._rests[poll])
+            back_off = self._back_offs.get(poll, self._options.timeout)
+            self._back_offs[poll] = min(2 * back_off, LONGEST_BACK_OFF)
+            delay = max(delay, self._back_offs[poll])
             self._health.failed(self, poll, describe(outcome.value or Exception()))
         else:
-            self._rests.pop(poll, None)
+            self._back_offs.pop(poll, None)
             self._health.answered(self, poll)
         self._timers[poll] = self._reactor.callLater(
             delay, self._poll, poll, now + delay
@@ -81,7 +81,8 @@ class Poller:
 class PollHealth:
     """Keeps a factory's `problem` up to date with the polls of all its links.
 
-    A station is on one link only, so a poll is in trouble when none answers it.
+    Every link makes every poll, but a station is on one link only. So a poll is a
+    problem only when no link gets an answer to it.
     """
 
     def __init__(self, factory: RecordFactory) -> None:
@@ -103,7 +104,7 @@ class PollHealth:
             self._show()
 
     def failed(self, poller: Poller, poll: Poll, reason: str) -> None:
-        """Note a poll that did not."""
+        """Note a poll that brought no values."""
         self._factory.counters.update(("polls", "failed_polls"))
         answering = self._answering.get(poll, set())
         answering.discard(poller)
@@ -119,7 +120,7 @@ class PollHealth:
         self._show()
 
     def forget(self, poller: Poller) -> None:
-        """Note the end of a link. A poll that was failing is so until it works."""
+        """Note the end of a link. A failing poll stays a problem until it works."""
         for pollers in self._answering.values():
             pollers.discard(poller)
 

@@ -1,4 +1,7 @@
-"""The collector's side: store values, answer as Note 4 says, poll and send."""
+"""The collector's side: store values, answer requests, poll stations and send values.
+
+Note 4 of the specification says which frames get an ACK, a NAK or a response.
+"""
 
 from functools import partial
 from typing import Any
@@ -36,9 +39,9 @@ from datalogd.protocols.spool import Spool
 from datalogd.records import Batch, Record, Stream, Value
 
 MOST_REQUESTS_A_READ = 256
-"""A request is tiny and its response may not be, so a burst of them is cut off."""
+"""The most requests answered in one read. A tiny request can have a large response."""
 MOST_UNSENT = 4096
-"""Bytes of responses that may be waiting to leave when another is asked for."""
+"""Requests are ignored while more bytes of responses than this wait to be sent."""
 
 _UNDEFINED_BITS = 0x17
 
@@ -68,7 +71,7 @@ class NET0Protocol(BaseNET0Protocol):
     ) -> Deferred[None]:
         """Send values, in order or by name, and fire when they are acknowledged.
 
-        Station 254 is all of them, and never acknowledges. Fails with
+        Station 254 is a broadcast, which is never acknowledged. Fails with
         `ExchangeFailed`, or with ``ValueError`` if nothing could be sent.
         """
         command = ACKNOWLEDGE if acknowledge and station != BROADCAST else 0
@@ -156,7 +159,7 @@ class NET0Protocol(BaseNET0Protocol):
             factory.spool.add(stream, record, 1 + len(frame.data) // 32, self.peer)
             return
         answer = (self.reserve_reply(), frame)
-        factory.spool.flush()  # Or this record would overtake those.
+        factory.spool.flush()  # Earlier records must be stored first.
         factory.store(Batch(stream, [record], peer=self.peer)).addCallbacks(
             self._stored, self._not_stored, answer, errbackArgs=answer
         )
@@ -268,7 +271,7 @@ class NET0Factory(RecordFactory):
         self.health = PollHealth(self)
         self._streams: BoundedCache[tuple[int, int], Stream] = BoundedCache(10_000)
         if polls := self.options.polls:
-            # Polls bring answers, so a dead link can be told sooner than otherwise.
+            # A polled link is never idle for long, so a dead one shows sooner.
             self.silence = max(60, 4 * min(poll.interval for poll in polls))
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
@@ -278,7 +281,7 @@ class NET0Factory(RecordFactory):
         return self.spool.drain()
 
     def record(self, station: int, nco: int, data: bytes) -> tuple[Stream, Record]:
-        """The record in a frame's data, as of now. Raises `Mismatch`."""
+        """The record in a frame's data, stamped now. Raises `Mismatch`."""
         layout, now = self.options.layout(nco), self.now_micros()
         stream = self._streams.get((station, nco)) or self._streams.put(
             (station, nco),
@@ -291,7 +294,7 @@ class NET0Factory(RecordFactory):
         return stream, Record(None, time, values, utc_offset=None, received=time)
 
     def encode(self, station: int, nco: int, values: Values) -> bytes:
-        """The data that brings values to a station. Raises `Mismatch`."""
+        """Values as the data of a frame to a station. Raises `Mismatch`."""
         return self.options.layout(nco).encode(values, self.zones.of(str(station)))
 
     def response_to(self, request: Frame) -> Deferred[bytes]:

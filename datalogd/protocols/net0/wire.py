@@ -1,7 +1,7 @@
 """NET0 frames to and from bytes. No I/O and no clock.
 
 A frame is ``STX [DST SRC] CMD NCO data ETX SUM``. Control characters are escaped
-in every field, so an STX always begins a frame, and ends any damage before it.
+in every field, so an STX always begins a new frame, even after a damaged one.
 """
 
 import re
@@ -25,7 +25,7 @@ HIGHEST_STATION = 253
 BROADCAST = 254
 
 MOST_DATA = 8192
-"""Bytes of data in one frame, before escaping."""
+"""The most bytes of data in one frame, before escaping."""
 
 _LONGEST_BODY = 2 * (4 + MOST_DATA)
 _CONTROL = re.compile(rb"[\x02\x03\x06\x10\x15]")
@@ -48,22 +48,22 @@ class Frame(NamedTuple):
 
     @property
     def is_response(self) -> bool:
-        """Whether it answers a request."""
+        """Whether the frame answers a request."""
         return bool(self.command & RESPONSE)
 
     @property
     def is_request(self) -> bool:
-        """Whether it asks for values. Note 4 lets the response bit overrule that."""
+        """Whether the frame asks for values. With the response bit too, it does not."""
         return self.command & (REQUEST | RESPONSE) == REQUEST
 
     @property
     def wants_nak(self) -> bool:
-        """Whether its sender is to be told that it was received wrong."""
+        """Whether the sender wants a NAK if the frame arrives damaged."""
         return bool(self.command & ACKNOWLEDGE) and self.destination != BROADCAST
 
     @property
     def wants_answer(self) -> bool:
-        """Whether its sender waits for an ACK or a response, if all goes well."""
+        """Whether the sender waits for an ACK or a response."""
         return (
             bool(self.command & (ACKNOWLEDGE | REQUEST))
             and not self.is_response
@@ -72,7 +72,7 @@ class Frame(NamedTuple):
 
     @property
     def checksum(self) -> int:
-        """SUM."""
+        """The SUM field: the exclusive or of the header and the data."""
         return reduce(xor, self._body())
 
     def response(self, data: bytes) -> "Frame":
@@ -93,12 +93,12 @@ class Damaged(NamedTuple):
 
     reason: str
     header: Frame | None = None
-    """What its header seems to say. A frame that never ended has none: its sender
-    has moved on, and would take a NAK for the answer to something else."""
+    """What the header seems to say. It is ``None`` for a frame that never ended, whose
+    sender has moved on and would take a NAK for the answer to a later frame."""
 
 
 class Answer(Enum):
-    """A character that answers a frame. It does not say which, or from whom."""
+    """A character that answers a frame. It names no frame and no station."""
 
     ACK = ACK
     NAK = NAK
@@ -142,9 +142,9 @@ def _unescape(data: bytes) -> bytes:
 
 
 class Parser:
-    """Turns bytes into events, however they are split, looking at each once.
+    """Turns bytes into events, in linear time however the bytes are split.
 
-    Nothing in a frame tells whether it has DST and SRC, so `network` does.
+    A frame does not show whether it has DST and SRC. With `network`, all frames do.
     """
 
     def __init__(self, network: bool = False) -> None:
@@ -159,7 +159,7 @@ class Parser:
 
     @property
     def buffered(self) -> int:
-        """The bytes that it holds of that frame."""
+        """How many bytes of the unfinished frame are buffered."""
         return len(self._body or b"")
 
     def feed(self, data: bytes) -> list[Event]:
@@ -203,7 +203,7 @@ class Parser:
         return [Damaged("it is cut short")] if waiting else []
 
     def skip_false_start(self) -> list[Event]:
-        """Give up on a frame that has swallowed an answer, and so cannot be good."""
+        """Give up on an unfinished frame if it holds an unescaped ACK or NAK."""
         return self.end() if _BARE_CONTROL.search(self._body or b"") else []
 
 

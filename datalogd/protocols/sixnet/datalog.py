@@ -24,7 +24,7 @@ _KINDS = [
     ("analog", FieldType.INTEGER, "h"),
     ("discrete", FieldType.BOOLEAN, "?"),
 ]
-# Made once, so that thousands of layouts need not each have their own.
+# Every possible register is made once, and shared by all record formats.
 _REGISTERS = [
     [(Field(f"{kind}{index}", field_type), code) for index in range(255)]
     for kind, field_type, code in _KINDS
@@ -34,7 +34,7 @@ HEADER_SIZE = _REPORT.size
 
 
 class BadReport(Exception):
-    """The data of a DLOG_NEW_RECORDS command make no sense."""
+    """The data of a DLOG_NEW_RECORDS command cannot be read."""
 
     def __init__(self, reason: str, file: int | None = None) -> None:
         super().__init__(reason)
@@ -42,7 +42,7 @@ class BadReport(Exception):
 
 
 class RecordFormat(NamedTuple):
-    """What each record of a report holds: bytes of time, then registers."""
+    """The size of a record's time in bytes, and its count of each kind of register."""
 
     time_size: int
     floats: int
@@ -54,7 +54,7 @@ class RecordFormat(NamedTuple):
     def row_size(self) -> int:
         """The bytes that one record's registers take."""
         numbers = 4 * (self.floats + self.longs) + 2 * self.analogs
-        return numbers + -(-self.discretes // 8)
+        return numbers + (self.discretes + 7) // 8
 
     def registers(self) -> list[tuple[Field, str]]:
         """Each register's field, and its code for `BinaryRows`."""
@@ -74,7 +74,7 @@ class Report(NamedTuple):
     number: int
     layout: RecordFormat
     clocks: Sequence[int]
-    """Each record's time in microseconds; empty if the layout has none."""
+    """Each record's time in microseconds; empty if the records carry no time."""
     rows: Sequence[bytes]
     """Each record's registers, as they were sent."""
 
@@ -104,7 +104,7 @@ class Receipt(NamedTuple):
 
 
 def read_receipt(data: bytes) -> Receipt | None:
-    """The receipt in an ACK's data, if they are one."""
+    """The receipt in an ACK's data, or ``None`` if the data is something else."""
     if len(data) != _RECEIPT.size or data[0] != _FORMAT:
         return None
     return Receipt(*_RECEIPT.unpack(data)[1:])
@@ -141,6 +141,7 @@ def read_report(data: bytes, *, plain_milliseconds: bool = False) -> Report:
         elif times:
             clocks = _six_byte_clocks(times[0], times[1], plain_milliseconds, file)
     if spare := -layout.discretes % 8:
+        # Clear the unused bits, so that a resent record has the same bytes.
         rows = [b"%b%c" % (row[:-1], row[-1] & 0xFF >> spare) for row in rows]
     return Report(file, time_sent, number, layout, clocks, rows)
 

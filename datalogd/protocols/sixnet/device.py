@@ -52,12 +52,12 @@ class StationOptions:
     interval: float = 1.0
     """Seconds between records."""
     backlog: int = 0
-    """Records that were logged before the start."""
+    """How many records were logged before the simulation began."""
     count: int | None = None
     """Stop when this many records have been logged and acknowledged."""
     first_number: int = 0
     first_time: float | None = None
-    """Seconds since 1970. By default, the backlog ends now."""
+    """The first record's Unix time. By default, the backlog ends now."""
     records_per_report: int = 10
     retry: float = 2.0
     """Seconds to wait for an acknowledgement."""
@@ -78,7 +78,7 @@ class StationOptions:
 
 
 class Station(ClientFactory):
-    """A simulated station. It keeps its place from one link to the next.
+    """A simulated station. After a reconnection it goes on where it left off.
 
     A record's values depend only on the station and the record's time, so two
     runs with the same `StationOptions.first_time` send the same records.
@@ -115,8 +115,7 @@ class Station(ClientFactory):
     def seconds_until_due(self) -> float:
         """How long until there is a record to report."""
         due = (self._done + 1 - max(self.options.backlog, 1)) * self.options.interval
-        wait: float = self._started + due - self.reactor.seconds()
-        return max(wait, 0)
+        return max(self._started + due - self.reactor.seconds(), 0)
 
     def next_report(self) -> tuple[Frame, Report]:
         """The oldest records that have not been acknowledged."""
@@ -141,7 +140,7 @@ class Station(ClientFactory):
         return frame, report
 
     def acknowledged(self, report: Report, time_set: int) -> None:
-        """Move past records that the server has secured."""
+        """Move past records that the server has acknowledged, and obey `time_set`."""
         self._done += len(report.rows)
         self.counters["acknowledged"] += len(report.rows)
         self._on_acknowledged(report)
@@ -224,7 +223,7 @@ class _StationProtocol(Protocol):
 
 
 def _registers(station: int, layout: RecordFormat, clock: int) -> bytes:
-    """A pump station: levels that swing, meters that count, pumps that cycle."""
+    """Made-up registers of a pump station: water levels, meters and pump states."""
     jitter = random.Random(station << 64 | clock)
     seconds = clock // SECOND
 

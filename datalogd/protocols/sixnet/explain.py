@@ -59,8 +59,9 @@ def _bad(offset: int, data: bytes, fault: str | None) -> Explanation:
 def _frame(offset: int, data: bytes, frame: Frame) -> Explanation:
     known = frame.command in list(Command)
     summary = Command(frame.command).name if known else "unknown command"
+    header = ", older header" if frame.short_header else ""
     details = [
-        ("format", _FORMATS[frame.lead] + ", older header" * frame.short_header),
+        ("format", _FORMATS[frame.lead] + header),
         ("destination", _station(frame.destination)),
         ("source", _station(frame.source)),
         ("session", str(frame.session)),

@@ -24,19 +24,19 @@ class SixnetOptions:
     time_set_tolerance: float | None = None
     """Set a station's clock when it is wrong by more seconds than this."""
     time_set_most_back: float = 7200
-    """Never set a clock back by more seconds than this: ours may be the wrong one."""
+    """Never set a clock back by more seconds than this, as the host's may be wrong."""
     next_report: int | None = None
     """The second of the day to which stations align their reports."""
     next_report_spread: float | None = None
-    """Give each station its own second, up to this many after `next_report`."""
+    """Spread the stations' reports over this many seconds after `next_report`."""
     station_next_reports: Mapping[int, int] = field(default_factory=dict)
-    """A `next_report` for single stations, which is not spread."""
+    """The `next_report` of single stations, by number. It is not spread."""
     unsigned: Set[tuple[int, int, str]] = frozenset()
     """The registers to read as unsigned: station, file, and a name like analog0."""
     plain_milliseconds: bool = False
     """Read a 6-byte time as one count of milliseconds."""
     modem_init: bytes = b""
-    """Sent whenever a serial port has been opened."""
+    """The bytes to send each time a serial port is opened."""
 
     @classmethod
     def from_config(cls, source: Options) -> "SixnetOptions":
@@ -77,7 +77,7 @@ class SixnetOptions:
 
 
 def expand_carets(value: object) -> bytes:
-    """A string in the vendor's caret notation, where ``^M`` or ``^013`` is CR."""
+    """Read a string in the vendor's caret notation: ``^M`` or ``^013`` is CR."""
 
     def expand(match: re.Match[str]) -> str:
         code = match[1]

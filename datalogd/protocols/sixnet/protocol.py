@@ -1,4 +1,4 @@
-"""The server's side: store each report, and then acknowledge it."""
+"""The collector's side: store each report, and then acknowledge it."""
 
 from collections.abc import Sequence
 
@@ -37,7 +37,7 @@ from datalogd.protocols.sixnet.wire import (
 from datalogd.records import Field, Stream
 
 QUIET_SECONDS = 1.0
-"""After this much silence, noise that looks like a lead no longer hides a frame."""
+"""After this much silence, look for a frame behind noise that resembles a lead."""
 
 _SUBCOMMAND = bytes([NEW_RECORDS])
 _NO_REGISTERS = RecordFormat(0, 0, 0, 0, 0)
@@ -51,11 +51,10 @@ class SixnetProtocol(LinkProtocol):
     def __init__(self) -> None:
         super().__init__()
         self._parser = Parser()
-        self._datagrams = False
         self._answered = False
 
     def connectionMade(self) -> None:
-        self._datagrams = IDatagramTransport.providedBy(self.transport)
+        self._datagrams: bool = IDatagramTransport.providedBy(self.transport)
         self.buffers = self.factory.buffers
         self._dial = self.factory.redials.opened(self)
         modem_init = self.factory.options.modem_init
@@ -144,7 +143,7 @@ class SixnetProtocol(LinkProtocol):
             kept.addCallback(lambda _: self.reply(slot, frame.reply(Command.NAK)))
             return
         if not report.rows:
-            # A tiny frame could otherwise have a thousand fields made for nothing.
+            # An empty report may declare 1,020 registers. Do not build their fields.
             report = report._replace(layout=_NO_REGISTERS)
         batch = factory.batch(frame.source, report, self.peer)
         factory.redials.reported(self._dial, batch.stream.key)
@@ -198,7 +197,7 @@ class SixnetFactory(RecordFactory):
         )
 
     def is_for_us(self, frame: Frame) -> bool:
-        """Whether a frame has one of our numbers. If not, say so in the log."""
+        """Whether a frame is addressed to this collector. If not, log a hint."""
         if frame.destination in self.options.addresses:
             return True
         self.counters["frames_for_others"] += 1
@@ -213,7 +212,7 @@ class SixnetFactory(RecordFactory):
         return False
 
     def batch(self, station: int, report: Report, peer: str) -> PackedBatch:
-        """A report's records."""
+        """A report's records, in the form that the journal stores."""
         key = (station, report.file, report.layout)
         stream, rows, offset = self._files.get(key) or self._add_file(*key)
         now = self.now_micros()
@@ -229,9 +228,12 @@ class SixnetFactory(RecordFactory):
         return PackedBatch(stream, rows, chunks, (sent - now) / SECOND - offset, peer)
 
     def time_set(self, station: int, clock_offset: float) -> int:
-        """The ``time set`` for a station whose clock is that many seconds fast."""
+        """The ``time set`` to send, or 0 to leave the station's clock alone.
+
+        `clock_offset` is the seconds by which that clock is ahead of the host's.
+        """
         tolerance = self.options.time_set_tolerance
-        # A clock is read in whole seconds, so a perfect one seems up to one slow.
+        # Stations send whole seconds, so a perfect clock seems up to 1 s slow.
         if tolerance is None or -tolerance - 1 <= clock_offset <= tolerance:
             return 0
         if clock_offset > self.options.time_set_most_back:
@@ -252,7 +254,7 @@ class SixnetFactory(RecordFactory):
         return seconds if seconds < NUMBERS else 0
 
     def _chunks(self, stream: Stream, report: Report, now: int) -> list[Chunk]:
-        """Divide records that may span a wrap of the numbers or a change of offset."""
+        """Split a report where its numbers wrap or its UTC offset changes."""
         count = len(report.rows)
         numbers = [(report.number + index) % NUMBERS for index in range(count)]
         if not report.clocks:
@@ -275,7 +277,7 @@ class SixnetFactory(RecordFactory):
             else code
             for field, code in registers
         )
-        # Stations of one layout share its fields, which keeps a fleet small.
+        # Stations with the same registers share one tuple of fields, to save memory.
         fields, rows = self._layouts.get(spec) or self._layouts.put(
             spec,
             (tuple(field for field, _ in registers), BinaryRows(spec)),

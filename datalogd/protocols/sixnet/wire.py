@@ -28,7 +28,7 @@ _LINE_END = re.compile(rb"[\r\n]{0,2}")
 
 
 class Command(IntEnum):
-    """The commands that a datalog server meets."""
+    """The commands that a datalog server sends or receives."""
 
     NOP = 0
     ACK = 1
@@ -47,20 +47,32 @@ class Frame(NamedTuple):
     data: bytes = b""
     lead: bytes = BINARY
     short_header: bool = False
-    """Whether it has the older header, with a length of one byte."""
+    """Whether the frame has the older header, whose length takes one byte."""
     line_end: bytes = b""
     """The CR and LF that followed a hex frame."""
 
     def reply(self, command: Command, data: bytes = b"") -> bytes:
         """The bytes of a reply: in the same format, with the addresses swapped."""
         ours, theirs, session, sequence, _, _, lead, short, line_end = self
-        return _encode(
+        return Frame(
             theirs, ours, session, sequence, command, data, lead, short, line_end
-        )
+        ).encode()
 
     def encode(self) -> bytes:
         """The bytes of this frame."""
-        return _encode(*self)
+        to, source, session, sequence, command, data, lead, short, line_end = self
+        if short:
+            length = _SHORTEST_OLD + len(data)
+            stations = _short_station(to) + _short_station(source)
+            body = b"%c%b%c%c%c" % (length, stations, session, sequence, command)
+        else:
+            length = _SHORTEST + len(data)
+            body = _HEADER.pack(length, to, source, session, sequence, command)
+        body += data
+        if lead == FIXED_CRC:
+            return lead + body + _MAGIC_BYTES
+        body += (crc_hqx(body, 0xFFFF) ^ 0xFFFF).to_bytes(2)
+        return lead + (hexlify(body).upper() + line_end if lead == HEX else body)
 
 
 class LineEnd(NamedTuple):
@@ -84,7 +96,7 @@ def valid_session(session: int) -> bool:
 
 
 class Parser:
-    """Finds frames in a stream of bytes. It holds less than one frame's worth."""
+    """Finds frames in a stream of bytes. It buffers less than one frame."""
 
     __slots__ = ("_line_end_room", "_pending")
 
@@ -94,7 +106,7 @@ class Parser:
 
     @property
     def waiting(self) -> bool:
-        """Whether it holds what may be the start of a frame."""
+        """Whether the buffer holds what may be the start of a frame."""
         return bool(self._pending)
 
     def feed(self, data: bytes) -> list[Event]:
@@ -109,14 +121,15 @@ class Parser:
         return self._scan(self._pending + data, events, patient=True)
 
     def skip_false_start(self) -> list[Event]:
-        """Call when the line has gone quiet, to find frames held up behind noise.
+        """Find frames behind noise that looks like the start of a long frame.
 
-        If there are none, everything is kept: the frame may only be slow.
+        Call this when the line has gone quiet. If it finds no frame, it keeps the
+        whole buffer, because the long frame may be real and only slow.
         """
         return self._scan(self._pending, [], patient=False)
 
     def end_datagram(self) -> list[Event]:
-        """Call when no more of the last frame can come."""
+        """Finish the input: what is not a whole frame by now is noise."""
         events = self.skip_false_start()
         if self._pending:
             events.append(Noise(len(self._pending)))
@@ -152,8 +165,8 @@ class Parser:
 def read_frame(data: bytes, start: int) -> tuple[Frame, int] | str | None:
     """Read the frame whose lead is at `start`.
 
-    Gives the frame and where it ends, or the reason why it is bad, or ``None``
-    if it is not all there yet.
+    Returns the frame and the position of its end. For a bad frame it returns the
+    reason, and for one that is not all there yet, ``None``.
     """
     lead = data[start : start + 1]
     if lead != HEX:
@@ -186,7 +199,10 @@ def _match(pattern: re.Pattern[bytes], data: bytes, start: int) -> bytes:
 
 
 def _size(data: bytes, start: int) -> int | str | None:
-    """The size of a frame from its length field through its CRC."""
+    """The size of a frame from its length field through its CRC.
+
+    A bad length gives the reason, and too few bytes to tell give ``None``.
+    """
     if len(data) < start + 2:
         return None
     first, second = data[start], data[start + 1]
@@ -232,36 +248,6 @@ def _short_station(station: int) -> bytes:
     if station >= 0x6000:
         return bytes([station - 0x6000 + 0xC0])
     return bytes([station]) if station < 0x80 else (0x8000 | station).to_bytes(2)
-
-
-def _encode(
-    destination: int,
-    source: int,
-    session: int,
-    sequence: int,
-    command: int,
-    data: bytes,
-    lead: bytes,
-    short_header: bool,
-    line_end: bytes,
-) -> bytes:
-    if short_header:
-        body = b"%c%b%b%c%c%c" % (
-            _SHORTEST_OLD + len(data),
-            _short_station(destination),
-            _short_station(source),
-            session,
-            sequence,
-            command,
-        )
-    else:
-        length = _SHORTEST + len(data)
-        body = _HEADER.pack(length, destination, source, session, sequence, command)
-    body += data
-    if lead == FIXED_CRC:
-        return lead + body + _MAGIC_BYTES
-    body += (crc_hqx(body, 0xFFFF) ^ 0xFFFF).to_bytes(2)
-    return lead + (hexlify(body).upper() + line_end if lead == HEX else body)
 
 
 def data_room(short_header: bool) -> int:
