@@ -19,7 +19,7 @@ from datalogd.options import Options, as_string
 from datalogd.records import FieldType
 from datalogd.sinks import ThreadedSink
 from datalogd.sinks.sql.conninfo import Conninfo
-from datalogd.sinks.sql.database import Database, Row, TablesChanged
+from datalogd.sinks.sql.database import Database, Row, Rows, TablesChanged
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink
 
@@ -30,6 +30,12 @@ LOCK_SECONDS = 10.0
 # without looking for duplicates. The primary key catches any that there are.
 _BACKLOG_ROWS = 500
 _TRUSTED_AFTER = 10_000
+# The subquery hides how many ids there are. A planner that knew would read the whole
+# table, and not use its index.
+_ID_IS_LISTED = "id = ANY(ARRAY(SELECT json_array_elements_text($1)))"
+_COLUMNS = (
+    "pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped"
+)
 _LOCK_SPACE = int.from_bytes(b"dlgd")
 _MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
 
@@ -119,14 +125,15 @@ class PostgresDatabase(Database):
             self.execute(f"CREATE SCHEMA {quoted(self._schema)}")
 
     def execute(self, statement: str, *parameters: object) -> list[Row]:
-        cursor = self._db.execute(statement.replace("?", "%s"), parameters)
-        return cursor.fetchall() if cursor.rownumber is not None else []
+        for number in range(1, len(parameters) + 1):
+            statement = statement.replace("?", f"${number}", 1)
+        return self._execute(statement, *parameters)
 
-    def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
-        if not rows:
+    def insert(self, rows: Rows) -> None:
+        if not rows.values:
             return
-        table = self.qualified(table)
-        new = {row[0]: row for row in rows}
+        table, columns = self.qualified(rows.table), rows.columns
+        new = {row[0]: row for row in rows.values}
         if len(new) >= _BACKLOG_ROWS and self._new_in_a_row >= _TRUSTED_AFTER:
             # To look for duplicates adds a third to the server's work.
             with suppress(errors.UniqueViolation), self._db.transaction():
@@ -134,16 +141,27 @@ class PostgresDatabase(Database):
                 return
             self._new_in_a_row = 0
         # COPY has no ON CONFLICT, so stored ids are looked up first, under our locks.
-        # The subquery hides how many ids there are. A planner that knew would read
-        # the whole table, and not use its index.
-        ids = "ARRAY(SELECT json_array_elements_text(?))"
-        query = f"SELECT id FROM {table} WHERE id = ANY({ids})"
-        stored = self.execute(query, json.dumps(list(new)))
+        query = f"SELECT DISTINCT id FROM {table} WHERE {_ID_IS_LISTED}"
+        stored = self._execute(query, json.dumps(list(new)))
         self._new_in_a_row = 0 if stored else self._new_in_a_row + len(new)
         for (id,) in stored:
             del new[id]
         if new:
             self._copy(table, columns, new.values())
+
+    def update(self, rows: Rows, clear: Sequence[str]) -> None:
+        types = self._column_types(rows.table)
+        if missing := set(rows.columns).difference(types):
+            raise TablesChanged(f"{rows.table} has no column {min(missing)}")
+        if self._is_inherited_from(rows.table):
+            self._delete_and_copy(rows, clear)
+        else:
+            self._update_in_place(rows, clear, types)
+        self._new_in_a_row = 0
+
+    def delete(self, table: str, ids: Sequence[str]) -> None:
+        statement = f"DELETE FROM {self.qualified(table)} WHERE {_ID_IS_LISTED}"
+        self._execute(statement, json.dumps(ids))
 
     def is_refusal(self, error: Exception) -> bool:
         if isinstance(error, errors.ProgramLimitExceeded):
@@ -160,12 +178,8 @@ class PostgresDatabase(Database):
         return bool(self.execute(query, *[self.qualified(name)] * 2))
 
     def columns(self, table: str) -> set[str]:
-        rows = self.execute(
-            "SELECT attname FROM pg_attribute "
-            "WHERE attrelid = to_regclass(?) AND attnum > 0 AND NOT attisdropped",
-            self.qualified(table),
-        )
-        return {name for (name,) in rows}
+        query = f"SELECT attname FROM {_COLUMNS}"
+        return {name for (name,) in self._execute(query, self.qualified(table))}
 
     def create_index(self, table: str, columns: Sequence[str]) -> None:
         self.execute(f"CREATE INDEX ON {self.qualified(table)} ({', '.join(columns)})")
@@ -175,6 +189,71 @@ class PostgresDatabase(Database):
 
     def close(self) -> None:
         self._db.close()
+
+    def _execute(self, statement: str, *parameters: object) -> list[Row]:
+        """Run a statement with ``$1`` for a parameter. Its names may hold ``?``."""
+        with psycopg.RawCursor(self._db) as cursor:
+            cursor.execute(statement, parameters)
+            return cursor.fetchall() if cursor.rownumber is not None else []
+
+    def _update_in_place(
+        self, rows: Rows, clear: Sequence[str], types: Mapping[str, str]
+    ) -> None:
+        # The rows travel as JSON, since a temporary table would need another right.
+        # Each value is cast from text to its column's present type, as in COPY.
+        values = dict.fromkeys(clear, "NULL") | {
+            column: f"(correction.cells ->> {index})::{types[column]}"
+            for column, index in rows.updatable().items()
+        }
+        assignments = ", ".join(f"{quoted(c)} = {value}" for c, value in values.items())
+        self._execute(
+            f"UPDATE {self.qualified(rows.table)} AS stored SET {assignments} "
+            "FROM jsonb_array_elements($1) AS correction (cells) "
+            "WHERE stored.id = correction.cells ->> 0",
+            json.dumps([list(map(_as_text, row)) for row in rows.values]),
+        )
+
+    def _delete_and_copy(self, rows: Rows, clear: Sequence[str]) -> None:
+        """Update rows by replacing them, with the values of their other columns.
+
+        TimescaleDB divides a table by inheritance, and UPDATE cannot move a row from
+        one child table to another when its time changes.
+        """
+        table, updated = self.qualified(rows.table), rows.updatable()
+        kept = [
+            column
+            for column in self._column_types(rows.table)
+            if column not in updated and column not in clear
+        ]
+        returned = ", ".join(f"{quoted(column)}::text" for column in kept)
+        new = {
+            row[0]: [row[index] for index in updated.values()] for row in rows.values
+        }
+        deleted = self._execute(
+            f"DELETE FROM {table} WHERE {_ID_IS_LISTED} RETURNING id, {returned}",
+            json.dumps(list(new)),
+        )
+        replacements = [(*old, *new[id]) for id, *old in deleted]
+        self._copy(table, [*kept, *updated], replacements)
+
+    def _is_inherited_from(self, table: str) -> bool:
+        """Whether a table has child tables that are not declared as partitions."""
+        query = (
+            "SELECT 1 FROM pg_class "
+            "WHERE oid = to_regclass(?) AND relhassubclass AND relkind = 'r'"
+        )
+        return bool(self.execute(query, self.qualified(table)))
+
+    def _column_types(self, table: str) -> dict[str, str]:
+        """The type of each column that can be written to.
+
+        Types come without their length, since a cast to ``varchar(5)`` cuts text.
+        """
+        query = (
+            f"SELECT attname, format_type(atttypid, -1) FROM {_COLUMNS} "
+            "AND attgenerated = ''"
+        )
+        return dict(self._execute(query, self.qualified(table)))
 
     def _copy(self, table: str, columns: Sequence[str], rows: Iterable[Row]) -> None:
         # In the binary format, a column that a user has retyped would be misread.
@@ -203,3 +282,10 @@ class PostgresDatabase(Database):
             finally:
                 timer.cancel()
                 timer.join()
+
+
+def _as_text(value: object) -> str | None:
+    """A value as COPY would send it."""
+    if isinstance(value, bool):
+        return "t" if value else "f"
+    return None if value is None else str(value)

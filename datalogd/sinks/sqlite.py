@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.sql.database import Database, Row, TablesChanged
+from datalogd.sinks.sql.database import Database, Row, Rows, TablesChanged
 from datalogd.sinks.sql.names import free_name, quoted
 from datalogd.sinks.sql.sink import SqlSink
 
@@ -93,13 +94,27 @@ class SqliteDatabase(Database):
     def execute(self, statement: str, *parameters: object) -> list[Row]:
         return self._db.execute(statement, parameters).fetchall()
 
-    def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
+    def insert(self, rows: Rows) -> None:
         # Not OR IGNORE, which would also drop rows that break a user's constraint.
+        table, columns, values = rows
         self._db.executemany(
             f"INSERT INTO {quoted(table)} ({', '.join(map(quoted, columns))}) "
             f"VALUES ({', '.join('?' * len(columns))}) ON CONFLICT (id) DO NOTHING",
-            rows,
+            values,
         )
+
+    def update(self, rows: Rows, clear: Sequence[str]) -> None:
+        updated = rows.updatable()
+        assignments = [f"{quoted(column)} = ?" for column in updated]
+        assignments += [f"{quoted(column)} = NULL" for column in clear]
+        self._db.executemany(
+            f"UPDATE {quoted(rows.table)} SET {', '.join(assignments)} WHERE id = ?",
+            map(itemgetter(*updated.values(), 0), rows.values),
+        )
+
+    def delete(self, table: str, ids: Sequence[str]) -> None:
+        statement = f"DELETE FROM {quoted(table)} WHERE id = ?"
+        self._db.executemany(statement, [(id,) for id in ids])
 
     def is_refusal(self, error: Exception) -> bool:
         return isinstance(error, sqlite3.IntegrityError | sqlite3.DataError)

@@ -1,6 +1,9 @@
 """The ``postgres`` sink, against a real server."""
 
+from datetime import timedelta
+
 from twisted.internet import reactor
+from twisted.internet.defer import Deferred
 from twisted.internet.endpoints import TCP4ServerEndpoint
 from twisted.protocols.portforward import ProxyFactory, ProxyServer
 from twisted.trial.unittest import TestCase
@@ -9,11 +12,13 @@ from datalogd.interfaces import RecordsRefused
 from datalogd.sinks.sql.names import free_name
 from tests.sinks import sql
 from tests.sinks.sql import batch
+from tests.sinks.sql_corrections import CorrectionTests, stored
+from tests.support.fakes import NOW
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import wait_until
 
 
-class PostgresTests(sql.SqlSinkTests, TestCase):
+class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
     manual = "postgres"
     stored_nan = "nan"
     stored_nul = "\N{SYMBOL FOR NULL}"
@@ -35,6 +40,8 @@ class PostgresTests(sql.SqlSinkTests, TestCase):
 
     def query(self, statement):
         return self.server.query(self.database, statement)
+
+    run_script = query
 
     def stored_time(self, time):
         return time
@@ -66,14 +73,20 @@ class PostgresTests(sql.SqlSinkTests, TestCase):
             indexes, [("(id)",), ('("time")',), ('(station, "time")',)]
         )
 
-    async def test_duplicates_are_sought_without_reading_the_whole_table(self):
+    async def test_rows_are_found_by_id_without_reading_the_whole_table(self):
         sink = self.started()
-        await sink.write(batch(range(10_000)))
-        await sink.write(batch(range(9_000, 11_000)))
+        await sink.write(stored(range(10_000)))
+        await sink.write(stored(range(9_000, 11_000)))
+        # For a table much smaller than this, reading it all is the quickest update.
+        self.query(
+            "INSERT INTO field_hourly SELECT n, now(), 'x' "
+            "FROM generate_series(1, 50000) AS n"
+        )
+        await self.correct(sink, stored(range(2000)), stored(range(2000), days=1))
         await sink.stopService()
         query = (
             "SELECT seq_tup_read FROM pg_stat_user_tables "
-            "WHERE relname = 'field_hourly' AND n_live_tup = 11000"
+            "WHERE relname = 'field_hourly' AND n_tup_upd = 4000"
         )
         self.assertEqual(wait_until(lambda: self.query(query), "statistics"), [(0,)])
 
@@ -105,6 +118,88 @@ class PostgresTests(sql.SqlSinkTests, TestCase):
     async def test_collectors_at_once_agree_and_never_deadlock(self):
         self.set_default("SET default_transaction_isolation = 'serializable'")
         await self.race([self.started(schema="public") for _ in range(4)])
+        await self.race_corrections([self.started() for _ in range(4)])
+
+    def remake_table(self, clauses=""):
+        """Replace field_hourly with an empty table whose key is (id, time)."""
+        self.query(
+            f"""
+            ALTER TABLE field_hourly RENAME TO model;
+            SET ROLE collector;
+            CREATE TABLE field_hourly (
+                LIKE model,
+                "my note?%" text[],
+                serial integer GENERATED ALWAYS AS IDENTITY,
+                doubled float GENERATED ALWAYS AS (level * 2) STORED,
+                CONSTRAINT mine PRIMARY KEY (id, time)
+            ) {clauses}
+            """
+        )
+
+    async def assert_corrected_from_early_to_late(self):
+        """A row moves between the tables `early` and `late`, with a user's values."""
+        sink = self.started()
+        before = stored([0], {"level": 1.5, "a": 1}, days=-1)
+        await sink.write(before)
+        self.query("""UPDATE early SET "my note?%" = '{a,b}'""")
+        [(serial,)] = self.rows("serial", "early")
+        after = stored([0], {"level": 2.5}, days=1)
+        await self.correct(sink, before, after)
+        await sink.write_many([before, after])
+        self.assertEqual(self.rows(table="early"), [])
+        self.assertEqual(
+            self.rows('time, level, a, "my note?%", serial, doubled', "late"),
+            [(NOW + timedelta(days=1), 2.5, None, ["a", "b"], serial, 5.0)],
+        )
+
+    async def test_a_correction_moves_a_row_between_partitions(self):
+        await self.started().write(batch([1]))
+        self.remake_table("PARTITION BY RANGE (time)")
+        self.query(
+            f"""
+            SET ROLE collector;
+            CREATE TABLE early PARTITION OF field_hourly
+                FOR VALUES FROM (MINVALUE) TO ('{NOW}');
+            CREATE TABLE late PARTITION OF field_hourly DEFAULT
+            """
+        )
+        await self.assert_corrected_from_early_to_late()
+
+    async def test_a_correction_moves_a_row_between_inheriting_tables(self):
+        await self.started().write(batch([1]))
+        self.remake_table()
+        columns = 'id, time, station, number, received, level, a, "my note?%", serial'
+        new_row = f"({columns}) SELECT {columns} FROM (SELECT NEW.*) AS n"
+        self.query(
+            f"""
+            SET ROLE collector;
+            CREATE TABLE early (CHECK (time < '{NOW}')) INHERITS (field_hourly);
+            CREATE TABLE late (CHECK (time >= '{NOW}')) INHERITS (field_hourly);
+            CREATE FUNCTION route() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                IF NEW.time < '{NOW}' THEN
+                    INSERT INTO early {new_row};
+                ELSE
+                    INSERT INTO late {new_row};
+                END IF;
+                RETURN NULL;
+            END $$;
+            CREATE TRIGGER route BEFORE INSERT ON field_hourly
+                FOR EACH ROW EXECUTE FUNCTION route()
+            """
+        )
+        await self.assert_corrected_from_early_to_late()
+
+    async def test_a_correction_fits_a_retyped_column_or_is_refused(self):
+        sink = self.started()
+        before = stored([1], {"n": 1, "note": "a"})
+        await sink.write(before)
+        self.query(
+            "ALTER TABLE field_hourly ALTER n TYPE real, ALTER note TYPE char(3)"
+        )
+        await self.correct(sink, before, stored([1], {"n": 2, "note": "abc"}))
+        too_long = self.correct(sink, before, stored([1], {"n": 3, "note": "abcd"}))
+        await self.assertFailure(Deferred.fromCoroutine(too_long), RecordsRefused)
+        self.assertEqual(self.rows("n, note"), [(2.0, "abc")])
 
     async def test_commits_are_durable_whatever_the_default(self):
         await self.started().write(batch([0]))

@@ -11,10 +11,11 @@ from datalogd.options import ConfigError
 from datalogd.sinks import sqlite
 from tests.sinks import sql
 from tests.sinks.sql import batch
+from tests.sinks.sql_corrections import CorrectionTests
 from tests.support.processes import scratch
 
 
-class SqliteTests(sql.SqlSinkTests, TestCase):
+class SqliteTests(sql.SqlSinkTests, CorrectionTests, TestCase):
     build_sink = staticmethod(sqlite.build_sink)
     manual = "sqlite"
     stored_nan = "None"
@@ -31,6 +32,10 @@ class SqliteTests(sql.SqlSinkTests, TestCase):
     def query(self, statement):
         with self.connect() as db:
             return db.execute(statement).fetchall()
+
+    def run_script(self, script):
+        with self.connect() as db:
+            db.executescript(script)
 
     def stored_time(self, time):
         return time.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
@@ -138,3 +143,4 @@ class SqliteTests(sql.SqlSinkTests, TestCase):
         self.patch(sqlite, "LOCK_SECONDS", 120)
         self.query("PRAGMA journal_mode = WAL")
         await self.race([self.started(), self.started()])
+        await self.race_corrections([self.started(), self.started()])

@@ -4,11 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from datalogd.records import FieldType
 
 Row = tuple[Any, ...]
+
+
+class Rows(NamedTuple):
+    """Rows for one table. The first column is ``id``."""
+
+    table: str
+    columns: Sequence[str]
+    values: Sequence[Row]
+
+    def updatable(self) -> dict[str, int]:
+        """The columns that `Database.update` sets, each with its index in a row."""
+        return {
+            column: index
+            for index, column in enumerate(self.columns)
+            if column not in ("id", "received")
+        }
 
 
 class TablesChanged(Exception):
@@ -36,8 +52,19 @@ class Database(ABC):
         """Run a statement, with ``?`` for each parameter."""
 
     @abstractmethod
-    def insert(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> None:
-        """Add the rows whose first column, ``id``, is new to the table."""
+    def insert(self, rows: Rows) -> None:
+        """Add the rows whose ids are new to the table."""
+
+    @abstractmethod
+    def update(self, rows: Rows, clear: Sequence[str]) -> None:
+        """Overwrite the rows that have these ids, and set the columns `clear` to NULL.
+
+        ``received`` is kept, since it belongs to the collector that came first.
+        """
+
+    @abstractmethod
+    def delete(self, table: str, ids: Sequence[str]) -> None:
+        """Remove any rows that have these ids."""
 
     @abstractmethod
     def is_refusal(self, error: Exception) -> bool:

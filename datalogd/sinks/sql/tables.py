@@ -4,19 +4,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from datalogd.records import Field, FieldType
+from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.sql.catalogue import digest
-from datalogd.sinks.sql.database import Database
+from datalogd.sinks.sql.database import Database, Rows
 from datalogd.sinks.sql.names import column_name, free_name, quoted, table_name
 
 RECORD_COLUMNS = ("id", "time", "station", "number", "received")
 """The columns that every table has, besides those for fields."""
+
+_FIELD_LIST_COLUMNS = ("id", "field_list", "sql_table", "sql_column")
 
 # A row of PostgreSQL must fit 8,160 bytes, with its header and the record columns.
 # Long text is stored outside the row, but up to 24 bytes and padding stay in it.
 _ROW_BYTES = 7200
 _TEXT_BYTES = 32
 _OTHER_BYTES = 8
+
+
+GroupKey = tuple[str, str]
+"""The source and the table that a `TableGroup` is for."""
+
+
+def group_key(batch: Batch) -> GroupKey:
+    """The key of the table group that holds a batch's records."""
+    return batch.stream.source, batch.stream.table
 
 
 class Target(NamedTuple):
@@ -54,8 +65,8 @@ class TableGroup:
     A group begins with one SQL table. When a row of that has no room for another
     column, a second is added, and so on. These are the group's *parts*.
 
-    Use a group within one transaction, which holds the locks of the catalogue and
-    of the group.
+    Use a group within one transaction, which holds the group's lock. `place` needs
+    the catalogue's lock too.
     """
 
     def __init__(self, db: Database, source: str, table: str) -> None:
@@ -70,11 +81,19 @@ class TableGroup:
         query = f"SELECT sql_table FROM {self._tables} WHERE family = ? ORDER BY part"
         for (sql_table,) in db.execute(query, self._key):
             self._read_part(sql_table)
-        if not self._parts:
-            self._add_part()
+
+    def field_columns(self) -> dict[str, set[str]]:
+        """The group's tables that exist now, each with its columns for fields."""
+        return {
+            part.table: part.existing.intersection(part.catalogued)
+            for part in self._parts
+            if "id" in part.existing
+        }
 
     def place(self, fields: Sequence[Field]) -> Placement:
         """Find a column for each field, and create any that does not exist."""
+        if not self._parts:
+            self._add_part()
         # Every record has a row in the first part, so that one table lists them all.
         first = self._parts[0].table
         targets = {first: Target(first, [], [])}
@@ -88,15 +107,12 @@ class TableGroup:
             if part.table in targets:
                 self._create_missing(part, targets[part.table].columns)
         field_list = digest(self._key, fields)
-        self._db.insert(
-            "datalogd_field_lists",
-            ["id", "field_list", "sql_table", "sql_column"],
-            [
-                (digest(field_list, table, column), field_list, table, column)
-                for table, columns, _ in targets.values()
-                for column in columns
-            ],
-        )
+        entries = [
+            (digest(field_list, table, column), field_list, table, column)
+            for table, columns, _ in targets.values()
+            for column in columns
+        ]
+        self._db.insert(Rows("datalogd_field_lists", _FIELD_LIST_COLUMNS, entries))
         return Placement(field_list, list(targets.values()))
 
     def _read_part(self, table: str) -> _Part:
