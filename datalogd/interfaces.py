@@ -1,7 +1,9 @@
 """The seams of datalogd: what a sink, a plugin or a transport provides."""
 
-from collections.abc import Awaitable, Mapping, Sequence
+from argparse import ArgumentParser
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from twisted.internet.interfaces import (
@@ -22,12 +24,16 @@ from zope.interface import Attribute, Interface
 from datalogd.records import Batch, Correction, Reject
 
 __all__ = [
+    "IBench",
     "IBulkSink",
     "ICorrectableSink",
+    "IExplainer",
     "IReactor",
     "IRecordSink",
     "IRejectSink",
+    "ISimulator",
     "ISinkFactory",
+    "IVerb",
     "IWarningSink",
     "IWireFormat",
     "RecordsRefused",
@@ -180,6 +186,86 @@ class IWireFormat(IPlugin):
 
         The factory serves every link of the source, and writes to `sink`.
         The rules of `ISinkFactory.build_sink` apply.
+        """
+
+
+class IExplainer(IPlugin):
+    """The plugin that lets ``datalogd decode`` explain a protocol's bytes."""
+
+    name: str = Attribute("The name of the protocol's `IWireFormat`.")
+    flags: Mapping[str, str] = Attribute(
+        "The name and the help of each switch that ``decode`` takes for this protocol."
+    )
+
+    def explain(data: bytes, **flags: bool) -> Iterable[Any]:
+        """Give an ``Explanation`` of each frame in `data`, and of each bad stretch.
+
+        The bytes may come from either side of the link, or from both. Each
+        switch that is on is passed as a keyword argument.
+        """
+
+
+class _ICommand(IPlugin):
+    name: str = Attribute("The word that chooses it on the command line.")
+    summary: str = Attribute("A few words for the help, such as ``talk to a meter``.")
+    example: str = Attribute("Command lines to show at the end of its help.")
+
+    def configure(parser: ArgumentParser) -> None:
+        """Add the arguments, and call ``parser.set_defaults(run=...)``.
+
+        ``run`` is either ``def run(arguments)``, or ``async def run(arguments,
+        bench)``, which runs under the reactor and is given an `IBench`. It returns
+        the exit status, or ``None`` for 0, or raises ``CommandError``.
+        """
+
+
+class IVerb(_ICommand):
+    """The plugin for a verb of the command: ``datalogd NAME``."""
+
+
+class ISimulator(_ICommand):
+    """The plugin for a simulated device: ``datalogd simulate NAME``."""
+
+
+class IBench(Interface):
+    """Opens links for a verb or a simulator.
+
+    Endpoints are strings, as in the configuration. If one is wrong or cannot be
+    opened, these methods raise ``CommandError``.
+    """
+
+    reactor: IReactor = Attribute("The running reactor.")
+    faults: Any = Attribute("The ``Faults`` that ``--fault`` and ``--seed`` ask for.")
+
+    def sources(path: Path | None) -> Mapping[str, Any]:
+        """The ``Options`` of each source in a configuration file, by name.
+
+        With ``None``, the file is the one that the daemon would read.
+        """
+
+    def connect(
+        endpoint: str, factory: IProtocolFactory, directory: Path = Path()
+    ) -> Awaitable[Any]:
+        """Connect once, and give the protocol. Relative paths start at `directory`."""
+
+    def stay_connected(
+        endpoint: str,
+        factory: IProtocolFactory,
+        until: Awaitable[object],
+        silence: float | None = None,
+    ) -> Awaitable[None]:
+        """Connect and reconnect as the daemon does, and close when `until` fires.
+
+        The link is also reopened after `silence` seconds without input.
+        """
+
+    def play(*devices: Any, announcement: str = "") -> Awaitable[None]:
+        """Run simulated devices, each on the link that ``add_link``'s flags ask for.
+
+        A device is a protocol factory with a ``Deferred`` named ``finished`` and a
+        ``Counter`` named ``counters``. When all have finished, or at an interrupt,
+        the links are closed and the counts are printed. Any `announcement` is
+        printed with the endpoint, once the links have been started.
         """
 
 

@@ -1,6 +1,7 @@
-"""Finding wire formats and sinks, and the stubs by which ours are found."""
+"""Finding the installed plugins, and the stubs that stand for the built-in ones."""
 
 import pkgutil
+from argparse import ArgumentParser
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -13,7 +14,15 @@ from twisted.plugin import getPlugins
 from zope.interface import implementer
 
 from datalogd._util.logs import describe
-from datalogd.interfaces import IReactor, IRecordSink, ISinkFactory, IWireFormat
+from datalogd.interfaces import (
+    IExplainer,
+    IReactor,
+    IRecordSink,
+    ISimulator,
+    ISinkFactory,
+    IVerb,
+    IWireFormat,
+)
 from datalogd.options import ConfigError, suggestion
 
 _METHODS: dict[str, Any] = {"build_sink": ISinkFactory, "build_factory": IWireFormat}
@@ -25,11 +34,11 @@ class MissingLibrary(ConfigError):
 
 @dataclass(frozen=True)
 class _Stub:
-    """Stands for a module of ours, which is imported only when it is used."""
+    """Stands for one of datalogd's modules, which is imported only when it is used."""
 
     name: str
     module: str
-    summary: str
+    summary: str = ""
 
     def load(self) -> Any:
         try:
@@ -69,40 +78,81 @@ class BuiltInFormat(_Stub):
         return factory
 
 
-@dataclass(frozen=True)
-class Plugins:
-    """The installed plugins. A name has several if packages clash over it."""
+class _VerbStub(_Stub):
+    """Stands for a module that has an ``EXAMPLE`` and a function ``configure``."""
 
-    formats: Mapping[str, list[Any]] = field(default_factory=dict)
-    sinks: Mapping[str, list[Any]] = field(default_factory=dict)
+    @property
+    def example(self) -> str:
+        return str(self.load().EXAMPLE)
+
+    def configure(self, parser: ArgumentParser) -> None:
+        self.load().configure(parser)
+
+
+@implementer(IVerb)
+class BuiltInVerb(_VerbStub):
+    """The plugin for a verb of the ``datalogd`` command."""
+
+
+@implementer(ISimulator)
+class BuiltInSimulator(_VerbStub):
+    """The plugin for a sub-command of ``datalogd simulate``."""
+
+
+@implementer(IExplainer)
+@dataclass(frozen=True)
+class BuiltInExplainer(_Stub):
+    """The plugin for a module that has a function ``explain``."""
+
+    flags: Mapping[str, str] = field(default_factory=dict)
+
+    def explain(self, data: bytes, **flags: bool) -> Any:
+        return self.load().explain(data, **flags)
+
+
+class Installed:
+    """The installed plugins that provide one interface."""
+
+    def __init__(self, interface: Any, plugins: Iterable[Any]) -> None:
+        self._interface = interface
+        self.by_name: dict[str, list[Any]] = {}
+        """A name has more than one plugin if packages clash over it."""
+        for plugin in plugins:
+            name = str(getattr(plugin, "name", plugin))
+            if plugin not in self.by_name.setdefault(name, []):
+                self.by_name[name].append(plugin)
 
     @classmethod
-    def discover(cls, *, thoroughly: bool = False) -> "Plugins":
+    def discover(cls, interface: Any, *, cached: bool = True) -> "Installed":
         """Look in every ``twisted/plugins`` folder on the import path.
 
         Twisted's cache misses a change in a module that a plugin only imports.
-        To look `thoroughly` is to import every plugin module instead.
+        Without the cache, every plugin module is imported.
         """
-        find: Any = _uncached if thoroughly else getPlugins
-        return cls(_by_name(find(IWireFormat)), _by_name(find(ISinkFactory)))
+        return cls(interface, getPlugins(interface) if cached else _uncached(interface))
 
-    def format(self, name: str) -> IWireFormat:
-        """The wire format of that name, or a ``ValueError`` that says why not."""
-        found = self if name in self.formats else self.discover(thoroughly=True)
-        plugin: IWireFormat = _choose(name, found.formats)
-        return plugin
-
-    def sink(self, name: str) -> ISinkFactory:
-        """The sink factory of that name, or a ``ValueError`` that says why not."""
-        found = self if name in self.sinks else self.discover(thoroughly=True)
-        plugin: ISinkFactory = _choose(name, found.sinks)
-        return plugin
+    def choose(self, name: str) -> Any:
+        """The plugin of that name. A ``ValueError`` says why there is none."""
+        plugins = self.by_name
+        if name not in plugins:
+            plugins = self.discover(self._interface, cached=False).by_name
+        match plugins.get(name, []):
+            case [plugin]:
+                return plugin
+            case []:
+                causes = "".join(f" ({name}: {cause})" for name, cause in failures())
+                raise ValueError(
+                    f"no plugin is named {name!r}{suggestion(name, plugins)}{causes}"
+                )
+            case several:
+                modules = " and ".join(type(each).__module__ for each in several)
+                raise ValueError(f"{modules} both provide {name!r}; uninstall one")
 
 
 def failures() -> Iterator[tuple[str, str]]:
     """Each plugin module that cannot be imported or used, with the cause.
 
-    Twisted goes on without them.
+    Twisted's ``getPlugins`` skips these modules.
     """
     for name, module in _modules():
         if isinstance(module, BaseException):
@@ -129,26 +179,3 @@ def _uncached(interface: Any) -> Iterator[Any]:
     for _, module in _modules():
         if isinstance(module, ModuleType):
             yield from filter(interface.providedBy, list(vars(module).values()))
-
-
-def _by_name(plugins: Iterable[Any]) -> dict[str, list[Any]]:
-    found: dict[str, list[Any]] = {}
-    for plugin in plugins:
-        same_name = found.setdefault(str(getattr(plugin, "name", plugin)), [])
-        if plugin not in same_name:
-            same_name.append(plugin)
-    return found
-
-
-def _choose(name: str, plugins: Mapping[str, list[Any]]) -> Any:
-    match plugins.get(name, []):
-        case [plugin]:
-            return plugin
-        case []:
-            causes = "".join(f" ({module}: {cause})" for module, cause in failures())
-            raise ValueError(
-                f"no plugin is named {name!r}{suggestion(name, plugins)}{causes}"
-            )
-        case several:
-            modules = " and ".join(type(each).__module__ for each in several)
-            raise ValueError(f"{modules} both provide {name!r}; uninstall one")

@@ -38,6 +38,7 @@ def commands(text):
 
 
 def parsers(parser):
+    parser.load()
     yield parser
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
@@ -72,7 +73,7 @@ class DocsTests(JournalCase):
 
     def test_every_verb_is_listed_and_its_help_has_an_example(self):
         listed = (ROOT / "docs" / "commands.rst").read_text("utf-8")
-        for verb in VERBS:
+        for verb in [*VERBS, "net0", "log4"]:
             self.assertIn(f"* - ``{verb}``", listed)
             for parser in parsers(build_parser(verb)):
                 if parser.prog.split()[1:2] == [verb]:

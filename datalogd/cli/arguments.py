@@ -1,25 +1,10 @@
-"""What the verbs share in reading their arguments."""
+"""The arguments that say where a collector's configuration and data are."""
 
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser
 from pathlib import Path
-from textwrap import indent
-from typing import Any
 
-
-class CommandError(Exception):
-    """Ends the command with this message, and exit status 1."""
-
-
-def add_verb(verbs: Any, name: str, summary: str, example: str) -> ArgumentParser:
-    """Add a sub-command whose help ends with an example."""
-    parser: ArgumentParser = verbs.add_parser(
-        name,
-        help=summary,
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog="example:\n" + indent(example.strip(), "  "),
-        formatter_class=RawDescriptionHelpFormatter,
-    )
-    return parser
+from datalogd.verbs import CommandError as CommandError
+from datalogd.verbs import add_verb as add_verb
 
 
 def add_location(parser: ArgumentParser) -> None:

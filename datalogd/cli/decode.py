@@ -3,14 +3,16 @@
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from importlib import import_module
+from functools import partial
 from pathlib import Path
 
 from datalogd._util.charsets import decode_text, marked_encoding
 from datalogd._util.logs import printable
-from datalogd.cli.arguments import CommandError
 from datalogd.formats.jsonl import json_line
+from datalogd.interfaces import IExplainer
+from datalogd.plugins import Installed
 from datalogd.protocols.explanation import Explanation
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd decode sixnet capture.bin
@@ -27,27 +29,35 @@ _BRACKETED = re.compile(r"<(?:'(.)'|(25[0-5]|2[0-4]\d|1?\d?\d))>")
 
 def configure(parser: ArgumentParser) -> None:
     """Add the arguments."""
+    explainers = Installed.discover(IExplainer)
     add = parser.add_argument
-    add("protocol", choices=("sixnet", "ldep", "net0", "log4"))
+    add("protocol", choices=explainers.by_name)
     add("input", nargs="*", help="a file, or pasted hex (default: standard input)")
     add("--raw", action="store_true", help="take the bytes as they are, even if hex")
-    add("--network", action="store_true", help="NET0 frames have DST and SRC")
+    flags: dict[str, str] = {}
+    for plugin, *_ in explainers.by_name.values():
+        flags |= plugin.flags
+    for name, help in flags.items():
+        add(f"--{name}", action="append_const", dest="flags", const=name, help=help)
     add("--format", choices=("text", "jsonl"), default="text", help="(default: text)")
-    parser.set_defaults(run=_run)
+    parser.set_defaults(run=partial(_run, explainers), flags=[])
 
 
-def _run(arguments: Namespace) -> int:
-    """Exits with 1 if any part of the capture is bad."""
-    if arguments.network and arguments.protocol != "net0":
-        raise CommandError("--network applies to net0 only")
+def _run(explainers: Installed, arguments: Namespace) -> int:
+    """Explain a capture. The exit status is 1 if any part of it is bad."""
+    try:
+        explainer = explainers.choose(arguments.protocol)
+    except ValueError as error:
+        raise CommandError(str(error)) from None
+    for flag in set(arguments.flags) - set(explainer.flags):
+        raise CommandError(f"--{flag} does not apply to {arguments.protocol}")
     capture = _read(arguments.input)
     if not arguments.raw:
         capture = _from_text(capture) or capture
     if not capture:
         raise CommandError("the capture is empty")
-    explain = import_module(f"datalogd.protocols.{arguments.protocol}.explain").explain
     status = 0
-    for each in explain(capture, **({"network": True} if arguments.network else {})):
+    for each in explainer.explain(capture, **dict.fromkeys(arguments.flags, True)):
         print(_as_json(each) if arguments.format == "jsonl" else _as_text(each))
         status |= each.problem is not None
     return status
@@ -69,7 +79,7 @@ def _read(words: list[str]) -> bytes:
 
 
 def _from_text(data: bytes) -> bytes | None:
-    """The bytes that a text spells out, if it does."""
+    """The bytes that `data` spells out in hex or in brackets, or else ``None``."""
     encoding = marked_encoding(data)
     text = data.decode(encoding, "replace") if encoding else decode_text(data)
     if not _BRACKETED.sub("", text).strip():
@@ -82,7 +92,9 @@ def _from_text(data: bytes) -> bytes | None:
 
 
 def _as_text(item: Explanation) -> str:
-    shown = item.data[:32].hex(" ") + " ..." * (len(item.data) > 32)
+    shown = item.data[:32].hex(" ")
+    if len(item.data) > 32:
+        shown += " ..."
     details = [("bytes", f"{shown} ({len(item.data)})"), *item.details]
     details += [("PROBLEM", item.problem)] if item.problem else []
     width = min(max(len(name) for name, _ in details), 32)

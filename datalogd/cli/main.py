@@ -1,20 +1,23 @@
 """Choosing a verb, and turning errors into messages.
 
-Each verb is a module of this package with a function ``configure(parser)``,
-which adds its arguments and sets the default ``run`` to a function of them.
+Each verb in `VERBS` is a module of this package, with an ``EXAMPLE`` and a function
+``configure(parser)`` as `IVerb` describes it. Plugins add the other verbs.
 """
 
 import io
 import os
 import sys
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from importlib import import_module
+from inspect import iscoroutinefunction
 
 from datalogd import __version__
-from datalogd.cli.arguments import CommandError, add_verb
+from datalogd.cli.parser import LazyParser, add_verbs
+from datalogd.interfaces import IVerb
 from datalogd.journal.errors import JournalError
 from datalogd.options import ConfigError
+from datalogd.plugins import BuiltInVerb, Installed
+from datalogd.verbs import CommandError
 
 VERBS = {
     "init": "write a commented configuration file",
@@ -30,8 +33,6 @@ VERBS = {
     "ports": "list serial ports",
     "simulate": "play the part of a device",
     "decode": "explain captured frames",
-    "net0": "talk to a NET0 station",
-    "log4": "talk to a Log4 meter",
 }
 
 
@@ -49,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"{parser.epilog}".replace("To", "to", 1))
     arguments = parser.parse_args(argv)
     try:
-        status: int = arguments.run(arguments) or 0
+        status = _run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has seen enough. Spare Python's own flush at exit.
@@ -58,7 +59,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (CommandError, ConfigError, JournalError, OSError) as error:
         text = str(error)
         if isinstance(error, OSError) and error.strerror:
-            text = f"{error.filename}: " * bool(error.filename) + error.strerror
+            text = error.strerror
+            if error.filename:
+                text = f"{error.filename}: {text}"
         for line in text.splitlines():
             print(f"datalogd: {line}", file=sys.stderr)
         return 1
@@ -67,19 +70,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
+def _run(arguments: Namespace) -> int:
+    if not iscoroutinefunction(arguments.run):
+        return arguments.run(arguments) or 0
+    # Imported late, since most verbs need neither the links nor the protocols.
+    from datalogd.cli.bench import run_on_bench
+
+    return run_on_bench(arguments)
+
+
 def build_parser(chosen: str | None) -> ArgumentParser:
-    """The parser, in which only the chosen verb has been imported and filled in."""
-    parser = ArgumentParser(
+    """The parser. Plugins are looked for only if `chosen` is not one of `VERBS`."""
+    parser = LazyParser(
         prog="datalogd",
         description="Work with a collector's data and devices.",
         epilog="To start the collector itself: twistd -n --pidfile= datalogd",
     )
     parser.add_argument("--version", action="version", version=__version__)
     verbs = parser.add_subparsers(metavar="VERB", required=True)
-    for name, summary in VERBS.items():
-        if name == chosen:
-            module = import_module(f"datalogd.cli.{name}")
-            module.configure(add_verb(verbs, name, summary, module.EXAMPLE))
-        else:
-            verbs.add_parser(name, help=summary)
+    own = (BuiltInVerb(name, f"datalogd.cli.{name}", VERBS[name]) for name in VERBS)
+    add_verbs(verbs, Installed(IVerb, own))
+    if chosen not in VERBS:
+        add_verbs(verbs, Installed.discover(IVerb))
     return parser

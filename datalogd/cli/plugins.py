@@ -6,7 +6,8 @@ from typing import Any
 
 from datalogd._util.logs import describe
 from datalogd.cli.reading import add_listing_format, print_listing
-from datalogd.plugins import BuiltInFormat, BuiltInSink, Plugins, failures
+from datalogd.interfaces import ISinkFactory, IWireFormat
+from datalogd.plugins import BuiltInFormat, BuiltInSink, Installed, failures
 
 EXAMPLE = "datalogd plugins --format jsonl"
 
@@ -23,8 +24,8 @@ def _run(arguments: Namespace) -> None:
 
 
 def _items() -> Iterator[dict[str, Any]]:
-    found = Plugins.discover(thoroughly=True)
-    for kind, plugins in (("format", found.formats), ("sink", found.sinks)):
+    for kind, interface in (("format", IWireFormat), ("sink", ISinkFactory)):
+        plugins = Installed.discover(interface, cached=False).by_name
         for name in sorted(plugins):
             for plugin in plugins[name]:
                 yield {"kind": kind, "name": name, **_about(plugin)}

@@ -17,7 +17,7 @@ from twisted.internet.interfaces import IProtocolFactory
 from datalogd._util.deferreds import wait_for
 from datalogd._util.logs import describe
 from datalogd.daemon.labels import Labeller, labels_from_config
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
 from datalogd.links.access import Access, duration_or_off
@@ -33,7 +33,7 @@ from datalogd.links.link import Link
 from datalogd.links.listener import Capacity, Listener
 from datalogd.links.tls import tls_from_config
 from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
-from datalogd.plugins import Plugins
+from datalogd.plugins import Installed
 from datalogd.protocols import RecordFactory, Zones
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.sinks.forwarding import Forwarding
@@ -88,7 +88,8 @@ class Parts:
 
 def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
     """Build the parts. Mistakes are noted in `options`; use nothing if there are."""
-    plugins = Plugins.discover()
+    formats = Installed.discover(IWireFormat)
+    sink_types = Installed.discover(ISinkFactory)
     sources, sinks = options.tables("sources"), options.tables("sinks")
     retention = options.table("retention")
     parts = Parts({}, {}, Policy.from_config(retention, sinks), {})
@@ -96,24 +97,24 @@ def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
     claims: list[tuple[Claim, str]] = []
     for name, table in sources.items():
         written = copy.deepcopy(dict(table))  # A plugin is free to change its table.
-        source = _build_source(journal, plugins, name, table, capacity)
+        source = _build_source(journal, formats, name, table, capacity)
         _check_claims(source, table, claims)
         parts.sources[name] = source
         parts.settings[source] = _settings(written, table)
     for name, table in sinks.items():
         written = copy.deepcopy(dict(table))
         _check_sink_sources(table, sources)
-        if forwarder := _build_forwarder(journal, plugins, name, table):
+        if forwarder := _build_forwarder(journal, sink_types, name, table):
             parts.forwarders[name] = forwarder
             parts.settings[forwarder] = _settings(written, table)
     return parts
 
 
 def _build_source(
-    journal: Journal, plugins: Plugins, name: str, table: Options, capacity: Capacity
+    journal: Journal, plugins: Installed, name: str, table: Options, capacity: Capacity
 ) -> Source:
     reactor = journal.reactor
-    plugin = _plugin(table, "protocol", plugins.format, plugins.formats)
+    plugin = _plugin(table, "protocol", plugins)
     access, tls = Access.from_config(table), tls_from_config(table)
     listen, connect = table.strings("listen", ()), table.strings("connect", ())
     if not ("listen" in table or "connect" in table) or [] in (
@@ -165,9 +166,9 @@ def _build_source(
 
 
 def _build_forwarder(
-    journal: Journal, plugins: Plugins, name: str, table: Options
+    journal: Journal, plugins: Installed, name: str, table: Options
 ) -> Forwarder | None:
-    plugin = _plugin(table, "type", plugins.sink, plugins.sinks)
+    plugin = _plugin(table, "type", plugins)
     forwarding = Forwarding.from_config(table)
     if plugin is None:
         _check_common_keys(table, _SINK_KEYS)
@@ -180,20 +181,18 @@ def _build_forwarder(
     return Forwarder(journal, name, sink, forwarding, table.secrets())
 
 
-def _plugin(
-    table: Options, key: str, find: Callable[[str], Any], names: Collection[str]
-) -> Any:
+def _plugin(table: Options, key: str, plugins: Installed) -> Any:
     """The plugin that `key` names.
 
     After a mistake, it is the one that was probably meant, so that the table's
     other mistakes are found too.
     """
-    plugin = table.parsed(key, lambda value: find(as_string(value)))
+    plugin = table.parsed(key, lambda value: plugins.choose(as_string(value)))
     if plugin is None:
         for written in _nearest(key, table):
-            for meant in _nearest(str(table[written]), names):
+            for meant in _nearest(str(table[written]), plugins.by_name):
                 with suppress(ValueError):
-                    return find(meant)
+                    return plugins.choose(meant)
     return plugin
 
 

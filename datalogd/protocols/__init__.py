@@ -1,8 +1,10 @@
 """The wire formats, and the parts from which to build another."""
 
 from datalogd.labels.zones import Zones
+from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.factory import RecordFactory
+from datalogd.protocols.faults import Faults
 from datalogd.protocols.protocol import LinkProtocol
 from datalogd.protocols.spool import Spool
 
-__all__ = ["LinkProtocol", "RecordFactory", "Spool", "Zones"]
+__all__ = ["Explanation", "Faults", "LinkProtocol", "RecordFactory", "Spool", "Zones"]

@@ -3,22 +3,19 @@
 from argparse import ArgumentParser, Namespace
 from functools import partial
 
-from datalogd._util.arguments import duration, whole_number
-from datalogd.cli.arguments import CommandError
-from datalogd.cli.net0 import add_message, message_from, shown, source_from
-from datalogd.cli.running import (
-    add_faults,
-    add_link,
-    faults_from,
-    open_link,
-    rate,
-    report_counts,
-    run_reactor,
-)
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IBench
 from datalogd.options import Options
 from datalogd.protocols.net0 import Layout, wire
 from datalogd.protocols.net0.device import BOILER, FAULTS, Station, StationOptions
+from datalogd.protocols.net0.verbs import add_message, message_from, shown, source_from
+from datalogd.verbs import (
+    CommandError,
+    add_faults,
+    add_link,
+    duration,
+    rate,
+    whole_number,
+)
 
 EXAMPLE = """
 datalogd simulate net0 --connect tcp:127.0.0.1:4001 --count 100 --fault corrupt
@@ -50,23 +47,18 @@ def configure(parser: ArgumentParser) -> None:
     add_message(parser)
     add("--retry", type=duration, default=2.0, help="time between tries (default: 2s)")
     add_faults(parser, FAULTS)
-    parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
+    parser.set_defaults(run=_run)
 
 
-async def _run(arguments: Namespace, reactor: IReactor) -> None:
-    options, faults = _options(arguments), faults_from(arguments)
-    station = Station(reactor, options, faults, on_accepted=partial(_print, options))
-    link = open_link(reactor, arguments, station)
-    try:
-        await station.finished
-    finally:
-        await link.stopService()
-        report_counts(station.counters + faults.counters)
+async def _run(arguments: Namespace, bench: IBench) -> None:
+    options = _options(arguments, bench)
+    show = partial(_print, options)
+    await bench.play(Station(bench.reactor, options, bench.faults, on_accepted=show))
 
 
-def _options(arguments: Namespace) -> StationOptions:
+def _options(arguments: Namespace, bench: IBench) -> StationOptions:
     configured = arguments.config or arguments.source
-    source = source_from(arguments)[1] if configured else Options()
+    source = source_from(arguments, bench)[1] if configured else Options()
     nco, collector = message_from(arguments, source)
     layout, destination = collector.layout(nco), arguments.to or collector.address
     if destination and not arguments.address:

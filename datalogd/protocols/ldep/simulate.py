@@ -3,29 +3,29 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from datalogd._util.arguments import argument_type, duration, moment, whole_number
-from datalogd.cli.arguments import CommandError
-from datalogd.cli.running import (
-    add_faults,
-    add_link,
-    faults_from,
-    open_link,
-    rate,
-    report_counts,
-    run_reactor,
-)
+from twisted.internet.task import coiterate
+
 from datalogd.formats.toa5 import BadFile, Toa5File
 from datalogd.formats.toa5.cells import DATE_ORDERS, DECIMAL_MARKS
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IBench
 from datalogd.protocols.ldep.decoder import RTMS, STANDARD
 from datalogd.protocols.ldep.device import FAULTS, LoggerNet, LoggerNetOptions
 from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
 from datalogd.protocols.ldep.options import as_encoding
 from datalogd.protocols.ldep.server import REISSUE_SECONDS
+from datalogd.verbs import (
+    CommandError,
+    add_faults,
+    add_link,
+    argument_type,
+    duration,
+    moment,
+    rate,
+    whole_number,
+)
 
 EXAMPLE = """
 datalogd simulate ldep --rate 0.2 --format standard
@@ -71,10 +71,10 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2026")
     add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, to read 1,234")
-    parser.set_defaults(run=_start)
+    parser.set_defaults(run=_run)
 
 
-def _start(arguments: Namespace) -> int:
+async def _run(arguments: Namespace, bench: IBench) -> None:
     for name in _WEATHER_ONLY if arguments.file else _FILE_ONLY:
         if getattr(arguments, name) is not None:
             verdict = "does not go with" if arguments.file else "needs"
@@ -84,10 +84,14 @@ def _start(arguments: Namespace) -> int:
         options = _options(arguments, file)
         records = None
         if file is not None:
-            for _ in _records(file, options):
-                pass  # So that a row too long to send is found before any is sent.
+            # A first pass finds any row that cannot be sent, before one is sent.
+            # The cooperator lets an interrupt through meanwhile.
+            await coiterate(_records(file, options))
             records = _records(file, options)
-        return run_reactor(partial(_run, arguments, options, records))
+        await bench.play(
+            LoggerNet(bench.reactor, options, bench.faults, records),
+            announcement=f"serving {options.station},{options.table}",
+        )
     except BadFile as error:
         raise CommandError(f"{arguments.file}: {error}") from None
     except OverflowError:
@@ -142,21 +146,3 @@ def _records(file: Toa5File, options: LoggerNetOptions) -> Iterator[Outgoing]:
             yield encoder.encode(row.number, row.time, row.values)
         except ValueError as error:
             raise BadFile(f"line {row.line}: {error}") from None
-
-
-async def _run(
-    arguments: Namespace,
-    options: LoggerNetOptions,
-    records: Iterator[Outgoing] | None,
-    reactor: IReactor,
-) -> None:
-    server = LoggerNet(reactor, options, faults_from(arguments), records)
-    link = open_link(reactor, arguments, server)
-    print(
-        f"serving {options.station},{options.table} on {link.endpoint}", file=sys.stderr
-    )
-    try:
-        await server.finished
-    finally:
-        await link.stopService()
-        report_counts(server.counters + server.faults.counters)

@@ -10,20 +10,15 @@ from datetime import UTC, datetime, tzinfo
 from functools import partial
 from typing import Any, TypeVar
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 from twisted.internet.protocol import Factory
 from zope.interface import implementer
 
-from datalogd._util.arguments import argument_type, duration, whole_number
 from datalogd._util.logs import describe, printable
 from datalogd._util.packing import with_ids
-from datalogd.cli.arguments import CommandError, add_verb
-from datalogd.cli.running import run_reactor
 from datalogd.formats.jsonl import json_lines
-from datalogd.interfaces import IReactor, IRecordSink, ISerialTransport
+from datalogd.interfaces import IBench, IRecordSink, ISerialTransport
 from datalogd.labels.zones import parse_zone
-from datalogd.links.connector import Connector
-from datalogd.links.endpoints import client_endpoint
 from datalogd.options import suggestion
 from datalogd.protocols import RecordFactory, Zones
 from datalogd.protocols.log4 import Log4Error, Log4Factory, Log4Options
@@ -34,6 +29,13 @@ from datalogd.protocols.log4.explain import describe_channel, describe_sampling
 from datalogd.protocols.log4.options import ALARM_TYPES, FIELD_NAMES, Limit, as_period
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
 from datalogd.records import Batch, Stream
+from datalogd.verbs import (
+    CommandError,
+    add_verb,
+    argument_type,
+    duration,
+    whole_number,
+)
 
 T = TypeVar("T")
 Rows = Iterable[tuple[str, str]]
@@ -69,7 +71,7 @@ def configure(parser: ArgumentParser) -> None:
                 metavar="ZONE",
                 help="the zone of the meter's clock (default: UTC)",
             )
-        job.set_defaults(run=lambda arguments: run_reactor(partial(work, arguments)))
+        job.set_defaults(run=work)
         return job.add_argument
 
     port = "/dev/ttyACM0"
@@ -121,29 +123,20 @@ def _limit(high: bool, text: str) -> Limit:
     raise ValueError(f"give a number of A, V or W, as in {name}=1.5")
 
 
-def _endpoint(reactor: IReactor, device: str) -> Any:
-    """A serial port gets the meter's own default speed, unless it is given one."""
-    description = device if _ENDPOINT.match(device) else f"serial:{device}"
-    if description.startswith("serial:") and ":baudrate=" not in description:
-        description += f":baudrate={DEFAULT_BAUD_RATE}"
-    try:
-        return client_endpoint(reactor, description)
-    except ValueError as error:
-        raise CommandError(f"{device}: {error}") from None
+def _endpoint(device: str) -> str:
+    """A device's endpoint. A serial port runs at the meter's own speed by default."""
+    endpoint = device if _ENDPOINT.match(device) else f"serial:{device}"
+    if endpoint.startswith("serial:") and ":baudrate=" not in endpoint:
+        endpoint += f":baudrate={DEFAULT_BAUD_RATE}"
+    return endpoint
 
 
-async def _connect(reactor: IReactor, arguments: Namespace) -> Commands:
-    """Open the link, and see that a meter is there."""
-    endpoint = _endpoint(reactor, arguments.device)
-    meter = Commands(reactor, arguments.timeout)
+async def _connect(arguments: Namespace, bench: IBench) -> Commands:
+    """Open the link, and check that a meter is there."""
+    meter = Commands(bench.reactor, arguments.timeout)
+    await bench.connect(_endpoint(arguments.device), Factory.forProtocol(lambda: meter))
     try:
-        await endpoint.connect(Factory.forProtocol(lambda: meter))
-    except CancelledError:
-        raise
-    except Exception as error:
-        raise CommandError(f"{arguments.device}: {describe(error)}") from None
-    try:
-        # An error is an answer too: to half a packet from before we came.
+        # An error shows a meter too. It may answer half a packet from an earlier run.
         with suppress(MeterError):
             try:
                 await meter.keep_alive()
@@ -157,8 +150,8 @@ async def _connect(reactor: IReactor, arguments: Namespace) -> Commands:
     return meter
 
 
-async def _talk(job: Job, arguments: Namespace, reactor: IReactor) -> None:
-    meter = await _connect(reactor, arguments)
+async def _talk(job: Job, arguments: Namespace, bench: IBench) -> None:
+    meter = await _connect(arguments, bench)
     try:
         rows = list(await job(meter, arguments))
     except (Log4Error, ValueError) as error:
@@ -171,7 +164,7 @@ async def _talk(job: Job, arguments: Namespace, reactor: IReactor) -> None:
 
 
 async def _optional(answer: Awaitable[T]) -> T | None:
-    """An answer that the job can do without."""
+    """The answer; or ``None`` and a warning, if the meter does not give it."""
     try:
         return await answer
     except LinkLost:
@@ -305,20 +298,17 @@ class _Printer:
             yield f"{record.time:%Y-%m-%dT%H:%M:%S.%f}Z{values}"
 
 
-async def _watch(arguments: Namespace, reactor: IReactor) -> None:
-    """Runs as the daemon does, so that it waits for a meter and outlasts a replug."""
+async def _watch(arguments: Namespace, bench: IBench) -> None:
+    """Print samples. Like the daemon, this waits for a meter and survives a replug."""
     printer = _Printer(arguments.count, arguments.format)
     factory = Log4Factory(
         printer,
         Log4Options(timeout=arguments.timeout),
         zones=Zones(arguments.timezone),
-        reactor=reactor,
+        reactor=bench.reactor,
     )
-    endpoint = _endpoint(reactor, arguments.device)
-    link = Connector(reactor, arguments.device, endpoint, factory, factory.silence)
-    link.startService()
+    endpoint = _endpoint(arguments.device)
     try:
-        await printer.done
+        await bench.stay_connected(endpoint, factory, printer.done, factory.silence)
     finally:
-        await link.stopService()
         await factory.drain()

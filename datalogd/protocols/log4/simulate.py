@@ -1,19 +1,14 @@
 """``datalogd simulate log4``."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from functools import partial
 
-from datalogd._util.arguments import whole_number
-from datalogd.cli.running import (
+from datalogd.interfaces import IBench
+from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
+from datalogd.verbs import (
     add_faults,
     add_link,
-    faults_from,
-    open_link,
-    report_counts,
-    run_reactor,
+    whole_number,
 )
-from datalogd.interfaces import IReactor
-from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
 
 EXAMPLE = """
 datalogd simulate log4 --connect pty:/tmp/meter --rate 1000
@@ -49,7 +44,7 @@ def configure(parser: ArgumentParser) -> None:
         help="seconds by which its clock is ahead of UTC (default: 0)",
     )
     add_faults(parser, FAULTS)
-    parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
+    parser.set_defaults(run=_run)
 
 
 def rate(text: str) -> float:
@@ -59,7 +54,7 @@ def rate(text: str) -> float:
     return float(text)
 
 
-async def _run(arguments: Namespace, reactor: IReactor) -> None:
+async def _run(arguments: Namespace, bench: IBench) -> None:
     options = MeterOptions(
         model=arguments.model,
         firmware=arguments.firmware,
@@ -68,10 +63,4 @@ async def _run(arguments: Namespace, reactor: IReactor) -> None:
         count=arguments.count,
         clock_offset=arguments.clock_offset,
     )
-    meter = Meter(reactor, options, faults_from(arguments))
-    link = open_link(reactor, arguments, meter)
-    try:
-        await meter.finished
-    finally:
-        await link.stopService()
-        report_counts(meter.counters + meter.faults.counters)
+    await bench.play(Meter(bench.reactor, options, bench.faults))

@@ -1,26 +1,20 @@
 """``datalogd simulate sixnet``."""
 
 from argparse import ArgumentParser, Namespace
-from collections import Counter
-from functools import partial
 
-from twisted.internet.defer import gatherResults
-
-from datalogd._util.arguments import duration, moment, whole_number
-from datalogd.cli.arguments import CommandError
-from datalogd.cli.running import (
-    add_faults,
-    add_link,
-    faults_from,
-    open_link,
-    rate,
-    report_counts,
-    run_reactor,
-)
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IBench
 from datalogd.protocols.sixnet import wire
 from datalogd.protocols.sixnet.datalog import NUMBERS, RecordFormat
 from datalogd.protocols.sixnet.device import FAULTS, Station, StationOptions
+from datalogd.verbs import (
+    CommandError,
+    add_faults,
+    add_link,
+    duration,
+    moment,
+    rate,
+    whole_number,
+)
 
 EXAMPLE = """
 datalogd simulate sixnet --stations 20 --rate 0.1
@@ -62,26 +56,18 @@ def configure(parser: ArgumentParser) -> None:
     add("--short-header", action="store_true", help="use the older header")
     add("--retry", type=duration, default=2.0, help="time between tries (default: 2s)")
     add_faults(parser, FAULTS)
-    parser.set_defaults(run=lambda arguments: run_reactor(partial(_run, arguments)))
+    parser.set_defaults(run=_run)
 
 
-async def _run(arguments: Namespace, reactor: IReactor) -> None:
+async def _run(arguments: Namespace, bench: IBench) -> None:
     numbers = range(arguments.station, arguments.station + arguments.stations)
     if numbers[-1] > wire.HIGHEST_STATION:
         raise CommandError(f"station numbers end at {wire.HIGHEST_STATION}")
     one_line = (arguments.connect or "").startswith(("serial:", "pty:"))
     if len(numbers) > 1 and (arguments.listen or one_line):
         raise CommandError("--stations needs --connect with a tcp: or udp: endpoint")
-    faults = faults_from(arguments)
-    stations = [Station(reactor, _options(arguments, each), faults) for each in numbers]
-    links = [open_link(reactor, arguments, station) for station in stations]
-    try:
-        for station in stations:
-            await station.finished
-    finally:
-        await gatherResults([link.stopService() for link in links])
-        totals = sum((station.counters for station in stations), Counter[str]())
-        report_counts(totals + faults.counters)
+    options = [_options(arguments, number) for number in numbers]
+    await bench.play(*(Station(bench.reactor, each, bench.faults) for each in options))
 
 
 def _options(arguments: Namespace, station: int) -> StationOptions:

@@ -2,29 +2,23 @@
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd._util.arguments import duration, whole_number
 from datalogd._util.deferreds import wait_for
-from datalogd._util.logs import describe, printable
+from datalogd._util.logs import printable
 from datalogd._util.timestamps import format_time
-from datalogd.cli.arguments import CommandError, add_verb
-from datalogd.cli.running import run_reactor
-from datalogd.daemon.config import load_config
 from datalogd.formats.jsonl import json_line, json_record
-from datalogd.interfaces import IReactor, IRecordSink
+from datalogd.interfaces import IBench, IRecordSink
 from datalogd.labels.zones import Zones
-from datalogd.links.endpoints import client_endpoint
 from datalogd.options import ConfigError, Options, suggestion
 from datalogd.protocols.net0 import (
     ExchangeFailed,
@@ -39,6 +33,12 @@ from datalogd.protocols.net0 import (
 from datalogd.protocols.net0.layouts import RANGES
 from datalogd.protocols.net0.options import MOST_RETRIES
 from datalogd.records import Batch, Record, Value
+from datalogd.verbs import (
+    CommandError,
+    add_verb,
+    duration,
+    whole_number,
+)
 
 _SEND = """
 datalogd net0 send --config datalogd.toml --message boiler temp=70 state=1
@@ -122,17 +122,17 @@ def add_message(parser: ArgumentParser) -> None:
     )
 
 
-def source_from(arguments: Namespace) -> tuple[str, Options]:
+def source_from(arguments: Namespace, bench: IBench) -> tuple[str, Options]:
     """The name and the table of the NET0 source that the arguments point to."""
-    config = load_config(arguments.config)
     sources = {
         name: table
-        for name, table in config.options.tables("sources").items()
+        for name, table in bench.sources(arguments.config).items()
         if table.get("protocol") == "net0"
     }
     name = arguments.source
     if not sources:
-        place = f"{config.path} has no NET0 source" if config.path else "no station"
+        path = arguments.config
+        place = f"{path} has no NET0 source" if path else "no station"
         raise CommandError(f"{place}; give --connect, or --config with a NET0 source")
     if name is None:
         having = {
@@ -185,18 +185,16 @@ def shown(value: Value) -> str:
     return str(value).lower() if isinstance(value, bool) else printable(str(value))
 
 
-def _send(arguments: Namespace) -> int:
-    async def send(link: NET0Protocol, nco: int) -> None:
+async def _send(arguments: Namespace, bench: IBench) -> None:
+    async with _link(arguments, bench) as (link, nco):
         values = _values(link.factory.options.layout(nco), arguments.values)
         await link.send_values(
             nco, values, station=arguments.to, acknowledge=not arguments.no_ack
         )
 
-    return run_reactor(partial(_call, arguments, send))
 
-
-def _request(arguments: Namespace) -> int:
-    async def request(link: NET0Protocol, nco: int) -> None:
+async def _request(arguments: Namespace, bench: IBench) -> None:
+    async with _link(arguments, bench) as (link, nco):
         values = await link.request_values(nco, station=arguments.to)
         factory = link.factory
         fields, now = factory.options.layout(nco).fields, factory.now()
@@ -207,20 +205,18 @@ def _request(arguments: Namespace) -> int:
             print(json_line(json_record(stream, record)))
             return
         for name, _, unit in fields:
-            print(
-                printable(f"{name} = {shown(values[name])}" + f" {unit}" * bool(unit))
-            )
-
-    return run_reactor(partial(_call, arguments, request))
+            line = f"{name} = {shown(values[name])}"
+            print(printable(f"{line} {unit}" if unit else line))
 
 
-async def _call(
-    arguments: Namespace,
-    action: Callable[[NET0Protocol, int], Awaitable[None]],
-    reactor: IReactor,
-) -> None:
+@asynccontextmanager
+async def _link(
+    arguments: Namespace, bench: IBench
+) -> AsyncIterator[tuple[NET0Protocol, int]]:
+    """Open the link to the station, and give it with the NCO that was asked for."""
+    reactor = bench.reactor
     configured = arguments.config or arguments.source or not arguments.connect
-    name, source = source_from(arguments) if configured else ("net0", Options())
+    name, source = source_from(arguments, bench) if configured else ("net0", Options())
     zones = Zones.from_config(source)
     nco, options = message_from(arguments, source)
     given = {key: getattr(arguments, key) for key in ("address", "timeout", "retries")}
@@ -229,9 +225,10 @@ async def _call(
         raise CommandError("on a network, both --address and --to are needed")
     factory = NET0Factory(_NoSink(), options, source=name, zones=zones, reactor=reactor)
     factory.protocol = _Caller
-    link = await _connect(reactor, arguments, source, factory)
+    endpoint, directory = _endpoint(arguments, source)
+    link = await bench.connect(endpoint, factory, directory)
     try:
-        await action(link, nco)
+        yield link, nco
     except (ExchangeFailed, ValueError) as error:
         raise CommandError(f"message {nco}: {error}") from None
     finally:
@@ -241,25 +238,15 @@ async def _call(
         raise CommandError("the link is stuck, so the frame may not have been sent")
 
 
-async def _connect(
-    reactor: IReactor, arguments: Namespace, source: Options, factory: NET0Factory
-) -> "_Caller":
-    description, directory = arguments.connect, Path()
-    if description is None:
-        ports = [each for each in source.strings("listen", ()) if "serial:" in each]
-        links = [*source.strings("connect", ()), *ports]
-        if len(links) != 1:
-            raise CommandError("the source has no single link to open; give --connect")
-        description, directory = links[0], source.directory
-    try:
-        endpoint = client_endpoint(reactor, description, directory)
-        link: Any = await endpoint.connect(factory)
-    except CancelledError:
-        raise
-    except Exception as error:
-        raise CommandError(f"{description}: {describe(error)}") from None
-    assert isinstance(link, _Caller)
-    return link
+def _endpoint(arguments: Namespace, source: Options) -> tuple[str, Path]:
+    """The endpoint to open, and the directory at which its relative paths start."""
+    if arguments.connect is not None:
+        return arguments.connect, Path()
+    ports = [each for each in source.strings("listen", ()) if "serial:" in each]
+    links = [*source.strings("connect", ()), *ports]
+    if len(links) != 1:
+        raise CommandError("the source has no single link to open; give --connect")
+    return links[0], source.directory
 
 
 class _Caller(NET0Protocol):
