@@ -18,9 +18,9 @@ from datalogd._util.logs import describe
 from datalogd._util.reactors import global_reactor
 from datalogd.daemon.config import load_config
 from datalogd.interfaces import IBench, IReactor
+from datalogd.links.base import Link
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import client_endpoint, server_endpoint
-from datalogd.links.link import Link
 from datalogd.links.listener import CannotListen, Listener
 from datalogd.options import Options
 from datalogd.protocols import Faults

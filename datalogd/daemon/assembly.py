@@ -21,6 +21,7 @@ from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
 from datalogd.links.access import Access, duration_or_off
+from datalogd.links.base import Link
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import (
     Claim,
@@ -29,8 +30,8 @@ from datalogd.links.endpoints import (
     paths_in,
     server_endpoint,
 )
-from datalogd.links.link import Link
-from datalogd.links.listener import Capacity, Listener
+from datalogd.links.fairness.connections import DescriptorLimit
+from datalogd.links.listener import Listener
 from datalogd.links.tls import tls_from_config
 from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
 from datalogd.plugins import Installed
@@ -86,7 +87,7 @@ class Parts:
     """All that each was built from, to tell whether it has changed."""
 
 
-def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
+def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -> Parts:
     """Build the parts. Mistakes are noted in `options`; use nothing if there are."""
     formats = Installed.discover(IWireFormat)
     sink_types = Installed.discover(ISinkFactory)
@@ -97,7 +98,7 @@ def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
     claims: list[tuple[Claim, str]] = []
     for name, table in sources.items():
         written = copy.deepcopy(dict(table))  # A plugin is free to change its table.
-        source = _build_source(journal, formats, name, table, capacity)
+        source = _build_source(journal, formats, name, table, descriptors)
         _check_claims(source, table, claims)
         parts.sources[name] = source
         parts.settings[source] = _settings(written, table)
@@ -111,7 +112,11 @@ def assemble(journal: Journal, options: Options, capacity: Capacity) -> Parts:
 
 
 def _build_source(
-    journal: Journal, plugins: Installed, name: str, table: Options, capacity: Capacity
+    journal: Journal,
+    plugins: Installed,
+    name: str,
+    table: Options,
+    descriptors: DescriptorLimit,
 ) -> Source:
     reactor = journal.reactor
     plugin = _plugin(table, "protocol", plugins)
@@ -156,7 +161,7 @@ def _build_source(
                 link = Listener(
                     *(reactor, description, server, factory, access),
                     tls=tls,
-                    capacity=capacity,
+                    descriptors=descriptors,
                 )
         except ValueError as error:
             table.complain(key, f"{description}: {error}")

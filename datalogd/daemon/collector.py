@@ -17,7 +17,8 @@ from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_al
 from datalogd.interfaces import IReactor
 from datalogd.journal import Journal, JournalError, Limits
 from datalogd.journal.retention import Retention
-from datalogd.links.listener import CannotListen, Capacity
+from datalogd.links.fairness.connections import DescriptorLimit
+from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError, Options
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.web.service import Web
@@ -37,7 +38,7 @@ class Collector(Service):
     def __init__(self, reactor: IReactor, config: Config) -> None:
         self.reactor = reactor
         self.config = config
-        self.capacity = Capacity(descriptor_limit())
+        self._descriptors = DescriptorLimit(descriptor_limit())
         self.reload_error: str | None = None
         """Why the latest reload was not applied in full, if it was not."""
         self.listening: Deferred[None] = Deferred()
@@ -45,7 +46,7 @@ class Collector(Service):
         options = config.options
         limits = Limits.from_config(options.table("limits"))
         self.journal = Journal(config.data, limits=limits, reactor=reactor)
-        self._parts = assemble(self.journal, options, self.capacity)
+        self._parts = assemble(self.journal, options, self._descriptors)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
         self._reloading = DeferredLock()
         self.web = Web(reactor, self, options)
@@ -151,7 +152,7 @@ class Collector(Service):
     def _check(self, config: Config) -> Parts:
         """Build the parts. What needs a restart is checked too, to be ready for it."""
         Limits.from_config(config.options.table("limits"))
-        wanted = assemble(self.journal, config.options, self.capacity)
+        wanted = assemble(self.journal, config.options, self._descriptors)
         Web(self.reactor, self, config.options)
         _raise_problems(config.options)
         return wanted

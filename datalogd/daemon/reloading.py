@@ -121,12 +121,12 @@ class Reload:
                 return
             except CannotListen as error:
                 # It may be ours, under another spelling or on another interface.
-                ours = [old for old in self._spare if old.door.occupies(error.port)]
+                ours = [old for old in self._spare if old.acceptor.occupies(error.port)]
                 if not ours:
                     raise
             for old in ours:
                 self._displaced.append(old)
-                await old.door.close()
+                await old.acceptor.close()
 
     async def _restore_ports(self) -> None:
         await self._close_new_ports()

@@ -9,9 +9,10 @@ from datalogd._util.timestamps import EARLIEST, SECOND
 from datalogd.journal.chunks import FieldLists
 from datalogd.journal.duplicates import Duplicates
 from datalogd.journal.errors import StreamLimitReached
-from datalogd.journal.limits import Limits, has_had_its_share
+from datalogd.journal.limits import Limits
 from datalogd.journal.numbering import Epoch, Numbering
 from datalogd.journal.tail import Tail
+from datalogd.links.fairness.shares import has_had_its_share
 from datalogd.records import Stream
 
 _NO_NUMBER = -(2**63)

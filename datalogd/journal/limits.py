@@ -30,13 +30,3 @@ class Limits:
             rejects=table.integer("rejects", cls.rejects, low=1),
             reject_bytes=table.size("reject_bytes", cls.reject_bytes),
         )
-
-
-def has_had_its_share(own: int, used: int, limit: int) -> bool:
-    """Whether a peer that has taken `own` must leave the rest of a limit to others.
-
-    Three quarters go to whoever comes first, since a whole fleet may be behind one
-    address. After that, a peer may have a sixteenth of what is free.
-    """
-    free = limit - used
-    return free <= limit // 4 and own > free // 16

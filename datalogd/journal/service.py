@@ -36,10 +36,11 @@ from datalogd.journal.database import (
 )
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
-from datalogd.journal.limits import Limits, has_had_its_share
+from datalogd.journal.limits import Limits
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import store_reject
 from datalogd.journal.writer import Commit, Job, Writer
+from datalogd.links.fairness.shares import has_had_its_share
 from datalogd.records import Batch, Reject
 
 P = ParamSpec("P")

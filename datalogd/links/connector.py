@@ -11,7 +11,7 @@ from datalogd._util.deferreds import sleep
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
 from datalogd.interfaces import IReactor
-from datalogd.links.link import Connection, Link, LinkStatus
+from datalogd.links.base import Connection, Link, LinkStatus
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 5.0

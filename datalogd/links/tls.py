@@ -8,26 +8,30 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
-from twisted.internet.interfaces import IAddress, IHandshakeListener, IProtocol
+from twisted.internet.interfaces import (
+    IAddress,
+    IHandshakeListener,
+    IProtocol,
+    ISSLTransport,
+)
 from twisted.internet.protocol import connectionDone
 from twisted.internet.ssl import (
     Certificate,
     CertificateOptions,
     trustRootFromCertificates,
 )
-from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
-from datalogd.links.link import Connection, Link
+from datalogd.links.base import Connection, Link
 from datalogd.options import Options
 
 T = TypeVar("T")
 
 HANDSHAKE_SECONDS = 60
-"""Enough for a small processor on a bad cellular line."""
+"""The time allowed for a handshake: enough for a slow device on a cellular line."""
 
 _LARGEST_FILE = 4 * 2**20
 
@@ -59,12 +63,15 @@ def tls_from_config(parent: Options) -> CertificateOptions | None:
     try:
         options.getContext()
     except (SSL.Error, TypeError) as error:
-        table.complain(None, f"cannot use this key with this certificate: {why(error)}")
+        table.complain(
+            None,
+            f"cannot use this key with this certificate: {describe_tls_error(error)}",
+        )
         return None
     return options
 
 
-def why(error: BaseException) -> str:
+def describe_tls_error(error: BaseException) -> str:
     """An error of OpenSSL, without the names of its functions."""
     match error.args:
         case [[*_, (_, _, str(reason))]]:
@@ -73,43 +80,40 @@ def why(error: BaseException) -> str:
 
 
 @implementer(IHandshakeListener)
-class GuardedConnection(Connection):
-    """Over TLS, keeps its protocol from a peer until the handshake is done.
+class AcceptedConnection(Connection):
+    """A listener's connection. Over TLS, its protocol starts after the handshake.
 
     The link counts the peer from the start. On other transports this is a plain
     `Connection`.
     """
-
-    is_unproven = False
-    """Whether a handshake has been begun and not finished."""
 
     def __init__(self, link: Link, protocol: IProtocol, peer: IAddress) -> None:
         super().__init__(link, protocol, peer)
         self._deadline = Timer(link.reactor)
 
     def connectionMade(self) -> None:
-        if not isinstance(self.transport, TLSMemoryBIOProtocol):
+        if not ISSLTransport.providedBy(self.transport):
             super().connectionMade()
             return
-        self.is_unproven = True
+        self.is_handshaking = True
         self._deadline.start(HANDSHAKE_SECONDS, self.abort)
         self._link.tune(self.transport)
         self._link.opened(self)
 
     def handshakeCompleted(self) -> None:
-        self.is_unproven = False
+        self.is_handshaking = False
         self._deadline.cancel()
         self.protocol.makeConnection(self.transport)
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
-        if self.is_unproven:
+        if self.is_handshaking:
             self.abort()
         else:
             super().readConnectionLost(reason)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._deadline.cancel()
-        if self.is_unproven:
+        if self.is_handshaking:
             self._link.closed(self, reason)
         else:
             super().connectionLost(reason)
@@ -118,7 +122,7 @@ class GuardedConnection(Connection):
 def _load(
     table: Options, key: str, path: Path | None, parse: Callable[[bytes], T]
 ) -> T | None:
-    if path is None or path == table.directory:  # Absent, or a mistake already.
+    if path is None or path == table.directory:  # No file was named.
         if path is not None and not table.problems():
             table.complain(key, "must name a file")
         return None
@@ -142,7 +146,7 @@ def _certificates(pem: bytes) -> list[crypto.X509]:
 
 def _private_key(pem: bytes) -> crypto.PKey:
     try:
-        # First, because OpenSSL would stop to ask for a pass phrase.
+        # Try this loader first, because OpenSSL's would prompt for a pass phrase.
         load_pem_private_key(pem, None)
         return crypto.load_privatekey(crypto.FILETYPE_PEM, pem)
     except TypeError:

@@ -16,8 +16,8 @@ from datalogd._util.reactors import global_reactor
 from datalogd._util.timestamps import from_micros, to_micros
 from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
 from datalogd.labels.zones import LocalTimes, Zones
+from datalogd.links.fairness.buffers import BufferLimit
 from datalogd.options import Options
-from datalogd.protocols.buffers import Buffers
 from datalogd.records import Batch, Field, Reject, Stream
 
 F = TypeVar("F")
@@ -60,7 +60,7 @@ class RecordFactory(ClientFactory):
         self.log = ThinnedLog(f"datalogd.{self.protocol_name}", reactor)
         self.counters: Counter[str] = Counter()
         """Events worth watching, such as ``dropped_records``, by fixed names."""
-        self.buffers = Buffers(self.source, self.counters, self.log)
+        self.buffers = BufferLimit(self.source, self.counters, self.log)
         self.problem: str | None = None
         """What is wrong with this source right now, in words for a person."""
         self._history = IHistory(sink, None)

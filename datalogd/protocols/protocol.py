@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable
 from functools import cached_property
-from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -19,7 +18,8 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd.interfaces import IDatagramTransport, ISerialTransport
-from datalogd.protocols.buffers import Buffers
+from datalogd.links.fairness.buffers import BufferLimit
+from datalogd.links.fairness.shares import peer_of
 
 MOST_REPLIES = 64
 """Replies that one link may be waiting for before it is no longer read."""
@@ -44,7 +44,7 @@ class LinkProtocol(Protocol):
 
     transport: Any
 
-    buffers: Buffers | None = None
+    buffers: BufferLimit | None = None
     """Its factory's, if it is to keep within them. See `count_buffered`."""
 
     def __init__(self) -> None:
@@ -80,14 +80,7 @@ class LinkProtocol(Protocol):
     def peer(self) -> str:
         """Who is at the other end: a host, or else this link."""
         address = getattr(self.transport, "getPeer", lambda: None)()
-        host: str | None = getattr(address, "host", None)
-        if host is None:
-            return f"link {id(self):x}"
-        if ":" not in host:
-            return host
-        ip = IPv6Address(host.partition("%")[0])
-        # One IPv6 host is free to use any address in its network.
-        return str(ip.ipv4_mapped or IPv6Network((ip, 64), strict=False))
+        return peer_of(address, self)
 
     @property
     def unsent(self) -> int:

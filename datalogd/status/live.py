@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal, Selection
-from datalogd.links.link import Link
+from datalogd.links.base import Link
 
 MOST_COUNTERS = 64
 """The most counters shown for one source, in case a plugin has one for each station."""

@@ -1,13 +1,14 @@
 import errno
 
-from twisted.internet.address import IPv4Address
+from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.error import CannotListenError
 from twisted.internet.protocol import Factory, Protocol
 from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.links.access import Access
-from datalogd.links.listener import CannotListen, Capacity, Listener
+from datalogd.links.fairness.connections import DescriptorLimit
+from datalogd.links.listener import CannotListen, Listener
 from datalogd.options import Options
 from tests.support.fakes import FakeTransport, capture_log, clock_at
 
@@ -41,12 +42,12 @@ class ListenerCase(SynchronousTestCase):
         self.clock = clock_at()
         self.factory = Factory.forProtocol(Protocol)
 
-    def listener(self, port=None, *, tls=None, capacity=None, **rules):
+    def listener(self, port=None, *, tls=None, descriptors=None, **rules):
         return Listener(
             *(self.clock, "tcp:1594", port or FakePort(), self.factory),
             Access.from_config(Options(rules)),
             tls=tls,
-            capacity=capacity,
+            descriptors=descriptors,
         )
 
     def started(self, **settings):
@@ -57,7 +58,8 @@ class ListenerCase(SynchronousTestCase):
     def dial(self, listener, host="192.0.2.1", says=b"", kind="TCP"):
         """The transport of a new peer, a second later, unless it is turned away."""
         self.clock.advance(1)
-        transport = FakeTransport(peerAddress=IPv4Address(kind, host, 4000))
+        address = (IPv6Address if ":" in host else IPv4Address)(kind, host, 4000)
+        transport = FakeTransport(peerAddress=address)
         transport.protocol = listener.port.factory.buildProtocol(transport.getPeer())
         if transport.protocol is None:
             return None
@@ -84,6 +86,11 @@ class RuleTests(ListenerCase):
         links[1].protocol.dataReceived(b"x")
         links.append(self.dial(listener, "192.0.2.5"))
         self.assert_open(links, [1, 1, 0, 1, 1])
+
+    def test_the_addresses_of_one_ipv6_network_have_one_share(self):
+        listener = self.started(max_connections=3)
+        hosts = ["192.0.2.1", "2001:db8::1", "2001:db8::2", "2001:db8::3"]
+        self.assert_open([self.dial(listener, each) for each in hosts], [1, 0, 1, 1])
 
     def test_among_equal_hosts_one_that_has_never_spoken_goes_first(self):
         listener = self.started(max_connections=2)
@@ -116,21 +123,21 @@ class RuleTests(ListenerCase):
         self.assertTrue(link.connected)
 
 
-class CapacityTests(ListenerCase):
+class DescriptorTests(ListenerCase):
     def test_a_reserve_is_kept(self):
-        limits = [Capacity(each).most for each in (256, 1024, 65_536)]
+        limits = [DescriptorLimit(each).most for each in (256, 1024, 65_536)]
         self.assertEqual(limits, [128, 512, 57_344])
 
     def test_the_fullest_listener_makes_way_and_udp_takes_no_room(self):
-        capacity = Capacity(8)
-        one, other, udp = (self.started(capacity=capacity) for _ in range(3))
+        descriptors = DescriptorLimit(8)
+        one, other, udp = (self.started(descriptors=descriptors) for _ in range(3))
         peers = [self.dial(udp, kind="UDP") for _ in range(6)]
         links = [self.dial(each) for each in (other, one, one, one, other)]
         self.assert_open(links, [1, 0, 1, 1, 1])
         self.assert_open(peers, [1] * 6)
 
     def test_links_that_have_yet_to_close_still_count(self):
-        listener = self.started(capacity=Capacity(8))
+        listener = self.started(descriptors=DescriptorLimit(8))
         for _ in range(5):
             self.dial(listener).abortConnection = lambda: None
         self.assertIsNone(self.dial(listener))

@@ -4,7 +4,7 @@ import weakref
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols import buffers
+from datalogd.links.fairness import buffers
 from datalogd.protocols.ldep import LDEPFactory
 from datalogd.protocols.log4 import Log4Factory
 from datalogd.protocols.net0 import NET0Factory

@@ -7,7 +7,7 @@ import ssl
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.protocols.redials import MOST_LINKS
+from datalogd.links.fairness.reconnections import MOST_LINKS
 from tests.protocols.sixnet.examples import readings
 from tests.support.certificates import Authority
 from tests.support.processes import free_port, scratch, unavailable, wait_until

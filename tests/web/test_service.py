@@ -20,7 +20,7 @@ from datalogd._util.deferreds import sleep
 from datalogd._util.threads import Worker
 from datalogd.journal import Journal, JournalReader
 from datalogd.journal.cursors import add_cursor
-from datalogd.links.link import LinkStatus
+from datalogd.links.base import LinkStatus
 from datalogd.links.listener import CannotListen
 from datalogd.options import Options
 from datalogd.records import Batch, Field, FieldType

@@ -12,9 +12,9 @@ from datalogd._util.row_formats import BinaryRows
 from datalogd._util.timestamps import SECOND, to_micros
 from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
 from datalogd.labels.zones import Zones
+from datalogd.links.fairness.reconnections import Reconnections
 from datalogd.protocols.factory import RecordFactory, factory_builder
 from datalogd.protocols.protocol import LinkProtocol, Slot
-from datalogd.protocols.redials import Redials
 from datalogd.protocols.sixnet.datalog import (
     NEW_RECORDS,
     NUMBERS,
@@ -56,14 +56,14 @@ class SixnetProtocol(LinkProtocol):
     def connectionMade(self) -> None:
         self._datagrams: bool = IDatagramTransport.providedBy(self.transport)
         self.buffers = self.factory.buffers
-        self._dial = self.factory.redials.opened(self)
+        self._history = self.factory.reconnections.opened(self)
         modem_init = self.factory.options.modem_init
         if modem_init and ISerialTransport.providedBy(self.transport):
             self.send(modem_init)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
-        self.factory.redials.closed(self._dial)
+        self.factory.reconnections.closed(self._history)
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
         self._handle(self._parser.end_datagram())
@@ -146,7 +146,7 @@ class SixnetProtocol(LinkProtocol):
             # An empty report may declare 1,020 registers. Do not build their fields.
             report = report._replace(layout=_NO_REGISTERS)
         batch = factory.batch(frame.source, report, self.peer)
-        factory.redials.reported(self._dial, batch.stream.key)
+        factory.reconnections.reported(self._history, batch.stream.key)
         answer = (slot, frame, report, batch.clock_offset or 0)
         if not report.rows:
             self._stored(None, *answer)
@@ -188,7 +188,7 @@ class SixnetFactory(RecordFactory):
     ) -> None:
         super().__init__(sink, source=source, zones=zones, reactor=reactor)
         self.options = options or SixnetOptions()
-        self.redials = Redials(self.counters)
+        self.reconnections = Reconnections(self.counters)
         self._files: BoundedCache[
             tuple[int, int, RecordFormat], tuple[Stream, BinaryRows, int | None]
         ] = BoundedCache(30_000)

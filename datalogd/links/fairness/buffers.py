@@ -7,58 +7,47 @@ from collections import Counter
 from typing import Protocol
 
 from datalogd._util.logs import ThinnedLog
+from datalogd.links.fairness.shares import PeerLink, largest_shares_first
 
 MOST_BUFFERED = 16 * 2**20
-"""Bytes of unfinished input and of unsent replies."""
+"""The most bytes of unfinished input and unsent replies, for each source."""
 
 
-class Holder(Protocol):
-    """What `Buffers` needs of a link."""
-
-    @property
-    def peer(self) -> str:
-        """Who is at the other end."""
+class BufferingLink(PeerLink, Protocol):
+    """What `BufferLimit` needs to know about a link."""
 
     @property
     def buffered(self) -> int:
-        """Roughly the bytes that it holds now."""
-
-    def abort(self) -> None:
-        """Close now."""
+        """Roughly how many bytes the link holds now."""
 
 
-class Buffers:
+class BufferLimit:
     """Past the bound, closes the fullest links of the peer that holds the most."""
 
     def __init__(self, source: str, counters: Counter[str], log: ThinnedLog) -> None:
         self._source = source
         self._counters = counters
         self._log = log
-        self._sizes: dict[Holder, int] = {}
+        self._sizes: dict[BufferingLink, int] = {}
         self._total = 0
 
-    def grown(self, link: Holder, size: int) -> None:
-        """Note what a link holds. There is no need to tell when it holds less."""
+    def grown(self, link: BufferingLink, size: int) -> None:
+        """Note how many bytes a link holds. A link need not report that it shrank."""
         self._total += size - self._sizes.get(link, 0)
         self._sizes[link] = size
         if self._total > MOST_BUFFERED:
             self._make_room()
 
-    def forget(self, link: Holder) -> None:
+    def forget(self, link: BufferingLink) -> None:
         """Note that a link has closed."""
         self._total -= self._sizes.pop(link, 0)
 
     def _make_room(self) -> None:
         sizes = {link: size for link in self._sizes if (size := link.buffered)}
         self._sizes, self._total = sizes, sum(sizes.values())
-        # Rank each link by what its peer holds in it and in all its smaller ones.
-        totals: Counter[str] = Counter()
-        ranks = {}
-        for link in sorted(sizes, key=sizes.__getitem__):
-            totals[link.peer] += sizes[link]
-            ranks[link] = totals[link.peer]
-        for link in sorted(ranks, key=ranks.__getitem__, reverse=True):
-            # Well below the bound, so that this search is seldom made.
+        emptiest_first = dict(sorted(sizes.items(), key=lambda item: item[1]))
+        for link in largest_shares_first(emptiest_first):
+            # Go well below the bound, so that this search is seldom needed.
             if self._total <= MOST_BUFFERED * 3 // 4:
                 break
             self._counters["overfull_links"] += 1

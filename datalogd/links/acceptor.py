@@ -35,8 +35,8 @@ class CannotListen(Exception):
 
 
 @implementer(ILoggingContext)
-class Door(Factory):
-    """Listens on an endpoint, and takes each new peer to `admit`."""
+class Acceptor(Factory):
+    """Listens on an endpoint, and asks `admit` for each new peer's protocol."""
 
     noisy = False
 
@@ -73,7 +73,7 @@ class Door(Factory):
             self.port.startReading()
 
     def occupies(self, port: object) -> bool:
-        """Whether it is open on a port number, or the path of a UNIX socket."""
+        """Whether this is listening on `port`: a number, or a UNIX socket's path."""
         if self.port is None or port is None:
             return False
         address = self.port.getHost()

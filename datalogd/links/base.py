@@ -19,6 +19,7 @@ from zope.interface import implementer
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.logs import ThinnedLog, describe
 from datalogd.interfaces import IReactor
+from datalogd.links.fairness.shares import peer_of
 
 CLOSE_SECONDS = 2.0
 """How long a connection gets to deliver its last replies when we stop."""
@@ -34,11 +35,11 @@ class LinkStatus:
     connections: int
     bytes_received: int
     last_heard: float | None
-    """Seconds since 1970."""
+    """When bytes last arrived, in seconds since 1970."""
     error: str | None
-    """Why it is not connected, if it is not."""
+    """Why the link is down, while it is."""
     refused: int = 0
-    """Peers turned away or closed by the access rules."""
+    """How many connections the access rules have turned away or closed."""
 
 
 @implementer(IHalfCloseableProtocol)
@@ -47,10 +48,14 @@ class Connection(Protocol):
 
     transport: Any
 
+    is_handshaking = False
+    """Whether a TLS handshake has begun and not yet finished."""
+
     def __init__(self, link: "Link", protocol: IProtocol, peer: IAddress) -> None:
         self._link = link
         self.protocol = protocol
         self.host: str | None = getattr(peer, "host", None)
+        self.peer = peer_of(peer, protocol)
         self.last_heard: float = link.reactor.seconds()
         self.has_spoken = False
 
@@ -98,12 +103,12 @@ class Connection(Protocol):
         self.readConnectionLost()
 
     def abort(self) -> None:
-        """Close now."""
+        """Close the connection now, without sending what is owed."""
         getattr(self.transport, "abortConnection", self.transport.loseConnection)()
 
 
 class Link(Service):
-    """One endpoint, serving one factory."""
+    """The base of `Listener` and `Connector`: one endpoint that serves one factory."""
 
     def __init__(
         self, reactor: IReactor, endpoint: str, factory: IProtocolFactory

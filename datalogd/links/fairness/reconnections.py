@@ -1,0 +1,74 @@
+"""Closing the connections that a station leaves behind when it dials again.
+
+A cellular modem often loses a connection without closing it, and opens another.
+"""
+
+from collections import Counter, deque
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Protocol
+
+from datalogd.links.fairness.shares import PeerLink
+
+MOST_LINKS = 16
+"""A link is abandoned once this many newer ones have reported its stream."""
+
+
+class ReportingLink(PeerLink, Protocol):
+    """What `Reconnections` needs to know about a link."""
+
+    @property
+    def owes_replies(self) -> bool:
+        """Whether any reply is still waiting for storage."""
+
+
+@dataclass(slots=True, eq=False)
+class LinkHistory:
+    """When a link opened and last reported, as counts of the links opened by then."""
+
+    link: ReportingLink | None
+    """``None`` after it closes, so that the two need no garbage collection."""
+    opened: int
+    reported: int = 0
+    sender: Hashable = None
+    """The peer and the stream of the link's first report."""
+
+
+class Reconnections:
+    """Finds the abandoned links of one source, and closes them."""
+
+    def __init__(self, counters: Counter[str]) -> None:
+        self._counters = counters
+        self._opened = 0
+        self._by_sender: dict[Hashable, deque[LinkHistory]] = {}
+
+    def opened(self, link: ReportingLink) -> LinkHistory:
+        """Note a new link. Pass the result to `reported` and `closed`."""
+        self._opened += 1
+        return LinkHistory(link, self._opened)
+
+    def reported(self, history: LinkHistory, stream: Hashable) -> None:
+        """Note a report on a link. The first one tells which station has called."""
+        history.reported = self._opened
+        if history.sender is not None or history.link is None:
+            return
+        history.sender = (history.link.peer, stream)
+        histories = self._by_sender.setdefault(history.sender, deque())
+        histories.append(history)
+        if len(histories) > MOST_LINKS:
+            oldest, link = histories[0], histories[0].link
+            is_silent = oldest.reported < histories[-MOST_LINKS].opened
+            histories.rotate(-1)  # If it is still in use, try another next time.
+            if is_silent and link is not None and not link.owes_replies:
+                self.closed(oldest)
+                self._counters["abandoned_links"] += 1
+                link.abort()
+
+    def closed(self, history: LinkHistory) -> None:
+        """Forget a link."""
+        history.link = None
+        histories = self._by_sender.get(history.sender)
+        if histories and history in histories:
+            histories.remove(history)
+            if not histories:
+                del self._by_sender[history.sender]
