@@ -11,28 +11,28 @@ from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Record, Stream
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
+from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, RowWriter
 from datalogd.sinks.files.names import fields_part
-from datalogd.sinks.files.sink import build_file_sink
+from datalogd.sinks.files.sink import FileSink
 
 _CELL = rb'(?:(?:"[^"]*+")++|[^",\r\n]*+)'
 
 
 class Csv(Dialect):
-    """A row is known by its record's id."""
+    """CSV, in which a row is recognised by its record's id."""
 
     suffix = ".csv"
     row_start = re.compile(
         rb"%b(?:,%b){3},%b?,[^,]*,(?P<identity>%b)" % (TIME, _CELL, NUMBER, _CELL)
     )
 
-    def table(self, stream: Stream) -> Table:
+    def writer(self, stream: Stream) -> RowWriter:
         table = CsvTable([field.name for field in stream.fields])
-        return Table(table.header(), table.lines, fields_part(stream))
+        return RowWriter(table.header(), table.lines, fields_part(stream))
 
 
 class Toa5(Dialect):
-    """There is no column for an id, so a row is known by all that it says.
+    """TOA5, which has no column for an id, so a row is recognised by all its bytes.
 
     Without a number under ``RECORD``, equal rows may be of different records.
     """
@@ -42,9 +42,9 @@ class Toa5(Dialect):
         rb'"%b",(?:(?P<identity>%b.*)|"NAN")' % (TIME, NUMBER), re.DOTALL
     )
 
-    def table(self, stream: Stream) -> Table:
+    def writer(self, stream: Stream) -> RowWriter:
         table = Toa5Table([stream])
-        return Table(table.header(), table.lines, fields_part(stream))
+        return RowWriter(table.header(), table.lines, fields_part(stream))
 
     def times(self, records: Sequence[Record]) -> list[datetime]:
         return [record.local_time for record in records]
@@ -56,5 +56,6 @@ class Toa5(Dialect):
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
-    dialect = table.choice("dialect", ("csv", "toa5"), "csv")
-    return build_file_sink(reactor, table, Toa5() if dialect == "toa5" else Csv())
+    name = table.choice("dialect", ("csv", "toa5"), "csv")
+    dialect = Toa5() if name == "toa5" else Csv()
+    return ThreadedSink(reactor, FileSink(reactor, table, dialect))

@@ -9,27 +9,27 @@ from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Stream
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, Table
-from datalogd.sinks.files.sink import build_file_sink
+from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, RowWriter
+from datalogd.sinks.files.sink import FileSink
 
 
 class Jsonl(Dialect):
-    """Each line names its fields, so a file goes on when they change."""
+    """JSON lines. Each line names its fields, so a change in them needs no new file."""
 
     suffix = ".jsonl"
     opening = b'{"id": "'
-    ending = b"\n"
+    line_ending = b"\n"
     quotes_span_lines = False
-    # Within a string every quotation mark is escaped, so none can pose as a key.
+    # Within a string every quotation mark is escaped, so no text can pose as a key.
     row_start = re.compile(
         rb'\{"id": "(?P<identity>(?:[^"\\]++|\\.)*+)", .*?, "number": (?:%b|null), '
         rb'"time": "%b"' % (NUMBER, TIME)
     )
 
-    def table(self, stream: Stream) -> Table:
-        return Table("", JsonLines("\n").lines)
+    def writer(self, stream: Stream) -> RowWriter:
+        return RowWriter("", JsonLines("\n").lines)
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     """Make the sink from its table in the configuration."""
-    return build_file_sink(reactor, Options.of(options), Jsonl())
+    return ThreadedSink(reactor, FileSink(reactor, Options.of(options), Jsonl()))

@@ -1,9 +1,7 @@
 """Serving records to a client that was written for LoggerNet's Data Export."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from datetime import UTC, datetime, tzinfo
-from pathlib import Path
+from datetime import UTC, datetime
 from typing import Any
 from zlib import crc32
 
@@ -24,63 +22,44 @@ from datalogd.protocols.ldep.names import field_names, station_name, table_name
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server
 from datalogd.records import Batch, Record, Stream, Value
 
+DEFAULT_LISTEN = "tcp:1200:interface=127.0.0.1"
 PATIENCE_SECONDS = 2 * REISSUE_SECONDS + 10
-"""A record that has waited this long, through two reissues, is a failed write."""
+"""A write fails if its record has waited this long, and so been sent three times."""
 
-# A client would take a line break for the end of the record, and NUL for that
-# of the string.
+# A client would take a line break for the end of the record, and NUL for the end of
+# the string, so Unicode's pictures of those characters are sent instead.
 _PICTURES = str.maketrans("\0\n\r", "␀␊␍")
 
 
-@dataclass(frozen=True, kw_only=True)
-class LDEPSinkOptions:
-    """How an `LDEPSink` behaves. The manual describes each setting."""
+@implementer(IRecordSink)
+class LDEPSink(Service):
+    """An LDEP server, for which a record is safe once the client acknowledges it."""
 
-    listen: str = "tcp:1200:interface=127.0.0.1"
-    directory: Path = Path()
-    """Where the relative paths in `listen` start."""
-    access: Access = field(default_factory=Access)
-    format: str = RTMS
-    timezone: tzinfo = UTC
-    prefix_source: bool = False
+    batch_size = 1
+    """LDEP has one record in flight, so the cursor can follow each one."""
+    write_timeout = PATIENCE_SECONDS + 10
+    """Longer than `PATIENCE_SECONDS`, so that this sink can give the clearer error."""
 
-    @classmethod
-    def from_config(cls, reactor: IReactor, table: Options) -> "LDEPSinkOptions":
-        """Read a sink's table."""
+    def __init__(self, reactor: IReactor, table: Options) -> None:
+        """Read and check the sink's table. The manual describes each option."""
 
-        def endpoint(value: object) -> str:
+        def parse_listen(value: object) -> str:
             if as_string(value).startswith(("udp:", "serial:")):
                 raise ValueError("must be a port that a client connects to: tcp:1200")
             server_endpoint(reactor, as_string(value), table.directory)
             return as_string(value)
 
-        return cls(
-            listen=table.parsed("listen", endpoint, cls.listen),
-            directory=table.directory,
-            access=Access.from_config(table),
-            format=table.choice("format", (RTMS, STANDARD), cls.format),
-            timezone=table.parsed("timezone", parse_zone, cls.timezone),
-            prefix_source=table.boolean("prefix_source", cls.prefix_source),
-        )
+        self._listen = table.parsed("listen", parse_listen, DEFAULT_LISTEN)
+        access = Access.from_config(table)
+        self._format = table.choice("format", (RTMS, STANDARD), RTMS)
+        self._timezone = table.parsed("timezone", parse_zone, UTC)
+        self._prefix_source = table.boolean("prefix_source", False)
+        table.check()
 
-
-@implementer(IRecordSink)
-class LDEPSink(Service):
-    """A record is safe when the client has acknowledged it."""
-
-    batch_size = 1
-    """LDEP has one record in flight, so the cursor can follow each one."""
-    write_timeout = PATIENCE_SECONDS + 10
-    """Later than our own limit, whose error says more."""
-
-    def __init__(self, reactor: IReactor, options: LDEPSinkOptions) -> None:
         self._reactor = reactor
-        self._options = options
         self.server = Server(reactor)
-        endpoint = server_endpoint(reactor, options.listen, options.directory)
-        self.listener = Listener(
-            reactor, options.listen, endpoint, self.server, options.access
-        )
+        endpoint = server_endpoint(reactor, self._listen, table.directory)
+        self.listener = Listener(reactor, self._listen, endpoint, self.server, access)
         self._encoders: BoundedCache[Stream, Encoder] = BoundedCache(200_000)
         self._stations: BoundedCache[str, tuple[str, str]] = BoundedCache(100_000)
 
@@ -97,7 +76,9 @@ class LDEPSink(Service):
 
     async def write(self, batch: Batch) -> None:
         try:
-            encoder = self._encoders.get(batch.stream) or self._add(batch.stream)
+            encoder = self._encoders.get(batch.stream) or self._add_encoder(
+                batch.stream
+            )
             records = [self._encode(encoder, record) for record in batch.records]
         except (ValueError, OverflowError) as error:
             raise RecordsRefused(str(error)) from None
@@ -110,38 +91,39 @@ class LDEPSink(Service):
 
     def _why_waiting(self, record: Outgoing) -> str:
         if self.server.client is None:
-            return f"no LDEP client is connected to {self._options.listen}"
+            return f"no LDEP client is connected to {self._listen}"
         answer = record.acknowledgement.decode().strip()
         return f"the LDEP client has not acknowledged {answer}"
 
-    def _add(self, stream: Stream) -> Encoder:
+    def _add_encoder(self, stream: Stream) -> Encoder:
         origin = (stream.source, stream.station)
-        station = station_name(*origin, self._options.prefix_source)
+        station = station_name(*origin, self._prefix_source)
         owner = self._stations.get(station) or self._stations.put(station, origin)
         if owner != origin:
-            # The client might drop one's records as repeats of the other's.
+            # The client might drop one station's records as repeats of the other's.
             raise ConfigError(
                 f"the sources {owner[0]!r} and {stream.source!r} both have a station "
                 f"that is served as {station}; set prefix_source = true"
             )
-        labels = field_names([each.name for each in stream.fields])
+        names = field_names([each.name for each in stream.fields])
         fields = [
-            each._replace(name=label)
-            for each, label in zip(stream.fields, labels, strict=True)
+            each._replace(name=name)
+            for each, name in zip(stream.fields, names, strict=True)
         ]
         table = table_name(stream.table)
-        encoder = Encoder(self._options.format, station, table, fields)
+        encoder = Encoder(self._format, station, table, fields)
         return self._encoders.put(stream, encoder, 4 + len(fields))
 
     def _encode(self, encoder: Encoder, record: Record) -> Outgoing:
-        time = record.time.astimezone(self._options.timezone)
-        return encoder.encode(_number(record), time, [*map(self._value, record.values)])
+        time = record.time.astimezone(self._timezone)
+        values = [self._value(each) for each in record.values]
+        return encoder.encode(_number(record), time, values)
 
     def _value(self, value: Value) -> Value:
         if isinstance(value, str):
             return value.translate(_PICTURES)
         if isinstance(value, datetime):
-            return value.astimezone(self._options.timezone)
+            return value.astimezone(self._timezone)
         return value
 
 
@@ -151,12 +133,9 @@ def _number(record: Record) -> int:
         return record.number if 0 <= record.number < 10**10 else record.number % NUMBERS
     if record.position is not None:
         return record.position % NUMBERS
-    return crc32(ascii(record).encode())  # It has not come through a journal.
+    return crc32(ascii(record).encode())  # The record has not come through a journal.
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> LDEPSink:
-    """The `ISinkFactory` plugin's way in."""
-    table = Options.of(options)
-    settings = LDEPSinkOptions.from_config(reactor, table)
-    table.check()
-    return LDEPSink(reactor, settings)
+    """Make the sink from its table in the configuration."""
+    return LDEPSink(reactor, Options.of(options))

@@ -466,7 +466,7 @@ class Bounds(Running):
         self.write(batch(range(3000)), batch([3000], time=NOW.replace(year=2099)))
         self.restart(split="none")
         reads = self.watch("pread", lambda descriptor, size, start: size)
-        self.patch(files.DataFile, "_survey", lambda *_: self.fail("it was read"))
+        self.patch(files.DataFile, "_scan", lambda *_: self.fail("it was read"))
         self.write(batch([3001]))
         self.write(batch([3002], time=NOW))  # The clock has stuck.
         self.write(batch([3003], number=0, time=NOW + timedelta(hours=2)))

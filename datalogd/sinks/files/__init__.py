@@ -1,5 +1,5 @@
-"""What the sinks that write text files share.
+"""The code that the ``csv`` and ``jsonl`` sinks share.
 
-The files themselves say which records have been written. A hidden index only
-tells where in a file to look, and is made again whenever the two disagree.
+The data files themselves say which records have been written. A hidden index only
+says where in a file to look, and is rebuilt from the file if the two disagree.
 """

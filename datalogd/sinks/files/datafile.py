@@ -1,4 +1,4 @@
-"""One file, for the length of one write."""
+"""Adding rows to one data file."""
 
 import errno
 import io
@@ -14,23 +14,24 @@ from pathlib import Path
 from typing import BinaryIO
 from zlib import crc32
 
+from datalogd._util.disk import sync_file
 from datalogd._util.logs import ThinnedLog
 from datalogd._util.timestamps import to_micros
-from datalogd.sinks.files.dialect import Dialect, Mark
+from datalogd.sinks.files.dialect import Dialect, RowKey
 from datalogd.sinks.files.index import Entry, Index, Span, joined
-from datalogd.sinks.files.scanning import SPAN_ROWS, read_rows, rows_follow, survey
+from datalogd.sinks.files.scanning import SPAN_ROWS, read_rows, rows_follow, scan
 
 Row = tuple[bytes, datetime, int]
 """A line, with the time and the number that it shows."""
 
 MOST_NAMES = 100
-"""Tried for one file, while each is taken by something that we cannot add to."""
+"""The most numbered names that are tried, when other files are in the way."""
 
 _FLAGS = os.O_APPEND | os.O_NONBLOCK  # A pipe in a file's place must not hang us.
 
 
 @dataclass(frozen=True)
-class Place:
+class Folder:
     """What all the files of one sink have in common."""
 
     directory: Path
@@ -40,15 +41,16 @@ class Place:
 
 
 class DataFile:
-    """Call `open`, `append`, `sync` and `save` in turn, and always `close`.
+    """One data file, for the length of one write.
 
-    Since nothing stays open between writes, a file may be moved, deleted or
-    emptied at any time.
+    Call `open`, `append`, `sync` and `save` in turn, and always `close`. Since
+    nothing stays open between writes, a file may be moved, deleted or emptied at any
+    time.
     """
 
-    def __init__(self, place: Place, stem: str, header: bytes) -> None:
-        self._directory, self._dialect = place.directory, place.dialect
-        self._index, self._log = place.index, place.log
+    def __init__(self, folder: Folder, stem: str, header: bytes) -> None:
+        self._directory, self._dialect = folder.directory, folder.dialect
+        self._index, self._log = folder.index, folder.log
         self._stem = stem
         self._header = header
         self._name = self._relative = os.fsencode(stem + self._dialect.suffix)
@@ -56,25 +58,26 @@ class DataFile:
         self._read_only: OSError | None = None
         self._created = False
         self._known: Entry | None = None
-        """The index's entry, as long as the file begins as that says."""
+        """The file's entry in the index, if the rows it describes are unchanged."""
         self._size = 0
         self._last_row = (0, 0)
         self._spans: list[Span] = []
-        """Those that the index lacks."""
+        """The spans of rows that are in the file, and not in the index yet."""
         self._unsynced = 0
+        """How many bytes this write has added and not synced."""
         self._changed = False
-        self.is_unfamiliar = False
-        """Whether its name, too, may have yet to reach the disk."""
+        self.name_needs_sync = False
+        """Whether the file's name may not be on the disk yet, as after a crash."""
 
     @property
     def path(self) -> str:
-        """Where it is."""
+        """The file's absolute path."""
         return f"{self._directory}/{os.fsdecode(self._relative)}"
 
     def open(self) -> None:
         """Find the file, and make it end in a whole row."""
         known = self._index.find(self._name)
-        with self._explained():
+        with explained(f"write {self.path}"):
             if known and self._open_existing(known.path) and self._take_over(known):
                 return
             for attempt in range(1, MOST_NAMES + 1):
@@ -95,10 +98,10 @@ class DataFile:
 
     def append(self, rows: Sequence[Row]) -> None:
         """Add those of the rows that the file does not hold."""
-        with self._explained():
+        with explained(f"write {self.path}"):
             start = self._size or len(self._header)
             spans = _lay_out(start, rows)
-            if len(new := self._new(joined(spans), rows)) < len(rows):
+            if len(new := self._unwritten(joined(spans), rows)) < len(rows):
                 rows, spans = new, _lay_out(start, new)
             if rows:
                 lines = [line for line, _, _ in rows]
@@ -109,24 +112,24 @@ class DataFile:
     def sync(self) -> None:
         """Make the contents safe, including rows that a crashed run left unsynced."""
         if self._changed:
-            with self._explained():
-                os.fsync(self._descriptor)
+            with explained(f"write {self.path}"):
+                sync_file(self._descriptor)
                 self._status = os.fstat(self._descriptor)
                 if not self._status.st_nlink or self._status.st_size != self._size:
                     raise OSError(errno.EAGAIN, "another program changed it just now")
             self._unsynced, self._created = 0, False
 
     def save(self) -> None:
-        """Tell the index."""
+        """Note the file's new state in the index."""
         if self._changed:
             entry = Entry(self._relative, *_stamp(self._status), *self._last_row)
             self._index.save(self._name, entry, self._spans)
 
     def close(self) -> None:
-        """Take back what was not synced: it may be torn, or not on the disk at all."""
+        """Close the file, first removing any unsynced bytes, which may be torn."""
         if self._descriptor < 0:
             return
-        # If this fails too, the next write finds the debris, as after a crash.
+        # If this fails too, the next write finds the torn row, as after a crash.
         with suppress(OSError):
             if self._unsynced:
                 end = os.lseek(self._descriptor, 0, os.SEEK_CUR)
@@ -160,17 +163,18 @@ class DataFile:
             self._known, self._size = known, known.size
             return True
         with open(self._descriptor, "rb", closefd=False) as file:
-            if not self._survey(file, known):
+            if not self._scan(file, known):
                 return False
         if self._known is None:
             self._index.forget(self._name)
-        self._changed = self.is_unfamiliar = True
+        self._changed = self.name_needs_sync = True
         return True
 
-    def _survey(self, file: BinaryIO, known: Entry | None) -> bool:
+    def _scan(self, file: BinaryIO, known: Entry | None) -> bool:
+        """Read the rows that the index lacks, and mend the file's end if it is torn."""
         opening = self._header or self._dialect.opening
         head = file.read(len(opening))
-        # A crash may leave only some of it, and then zeros.
+        # A crash may leave only part of the header, followed by zeros.
         if not opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0")):
             return False
         grown = known is not None and self._has_only_grown(known)
@@ -178,13 +182,13 @@ class DataFile:
         stop, last_row = 0, b""
         if head == opening:
             start = known.size if known and grown else len(self._header)
-            spans, stop, last_row = survey(file, self._dialect, start, strict=grown)
+            spans, stop, last_row = scan(file, self._dialect, start, strict=grown)
         if stop < self._status.st_size:
             if known and not grown:
-                # No crash of ours did this, so what follows may be acknowledged.
+                # A crash cannot damage indexed rows, so these may be delivered ones.
                 if self._restore_ending(file, stop, known):
                     file.seek(0)
-                    return self._survey(file, None)
+                    return self._scan(file, None)
                 if rows_follow(file, self._dialect, stop):
                     return False
             self._cut(file, stop)
@@ -209,7 +213,7 @@ class DataFile:
         """Put back the last line's ending, if an editor has taken only that."""
         file.seek(start)
         row = file.read(known.last_row_size)
-        ending = self._dialect.ending.removeprefix(row[-1:])
+        ending = self._dialect.line_ending.removeprefix(row[-1:])
         if crc32(row + ending) != known.last_row_crc:
             return False
         self._check_writable()
@@ -218,7 +222,7 @@ class DataFile:
         return True
 
     def _cut(self, file: BinaryIO, start: int) -> None:
-        """Remove debris. A copy is kept, in case a person put it there."""
+        """Remove the file's torn end. A copy is kept, in case a person wrote it."""
         self._check_writable()
         path = Path(self.path)
         kept = path.with_name(f".{path.name}.cut")
@@ -226,7 +230,7 @@ class DataFile:
         with kept.open("ab") as copy:
             shutil.copyfileobj(file, copy)
             copy.flush()
-            os.fsync(copy.fileno())
+            sync_file(copy.fileno())
         os.ftruncate(self._descriptor, start)
         self._log.warn(
             "{path!r} ended in {count} bytes that were not whole rows, "
@@ -237,7 +241,7 @@ class DataFile:
             kept=kept.name,
         )
 
-    def _new(self, bounds: Span, rows: Sequence[Row]) -> Sequence[Row]:
+    def _unwritten(self, bounds: Span, rows: Sequence[Row]) -> Sequence[Row]:
         """Leave out the rows that are in the file already.
 
         As a rule their times or numbers are new, and nothing need be read.
@@ -247,15 +251,15 @@ class DataFile:
             spans = chain(self._index.spans(self._name, bounds), spans)
         if not (spans := list(spans)):
             return rows
-        marks = [self._dialect.mark(line) for line, _, _ in rows]
-        sought = {mark for mark in marks if mark and mark.identity}
-        found: set[Mark | None] = set()
+        keys = [self._dialect.key(line) for line, _, _ in rows]
+        sought = {key for key in keys if key and key.identity}
+        found: set[RowKey | None] = set()
         for span in spans:
-            if any(span.may_hold(mark.time, mark.number) for mark in sought):
+            if any(map(span.may_hold, sought)):
                 data = os.pread(self._descriptor, span.stop - span.start, span.start)
                 old_rows = read_rows(io.BytesIO(data), self._dialect)
-                found |= sought.intersection(map(self._dialect.mark, old_rows))
-        return [row for row, mark in zip(rows, marks, strict=True) if mark not in found]
+                found |= sought.intersection(map(self._dialect.key, old_rows))
+        return [row for row, key in zip(rows, keys, strict=True) if key not in found]
 
     def _write(self, data: bytes) -> None:
         self._check_writable()
@@ -263,7 +267,7 @@ class DataFile:
             os.makedirs(os.path.dirname(self.path), exist_ok=True)
             flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | _FLAGS
             self._descriptor = os.open(self.path, flags, 0o666)
-            self._created = self.is_unfamiliar = True
+            self._created = self.name_needs_sync = True
         self._changed = True
         while self._unsynced < len(data):
             self._unsynced += os.write(self._descriptor, data[self._unsynced :])
@@ -273,13 +277,14 @@ class DataFile:
         if self._read_only is not None:
             raise self._read_only
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            reason = error.strerror or error
-            raise OSError(f"cannot write {self.path}: {reason}") from error
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Reword the system's errors as "cannot ACTION: reason"."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(f"cannot {action}: {error.strerror or error}") from error
 
 
 def _lay_out(start: int, rows: Sequence[Row]) -> list[Span]:
@@ -295,5 +300,6 @@ def _lay_out(start: int, rows: Sequence[Row]) -> list[Span]:
 
 
 def _stamp(status: os.stat_result) -> tuple[int, str, int]:
+    """The size, inode and time by which a change to a file is noticed."""
     # An inode's number may not fit SQLite's signed integers.
     return status.st_size, str(status.st_ino), status.st_mtime_ns

@@ -1,4 +1,4 @@
-"""What a sink must know of a format, to write rows and to know them again."""
+"""What a file sink must know of a format, to write rows and recognise them later."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -9,39 +9,40 @@ from datalogd._util.timestamps import to_micros
 from datalogd.records import Batch, Record, Stream
 
 
-class Table(NamedTuple):
+class RowWriter(NamedTuple):
     """How to write the files of one stream with one list of fields."""
 
     header: str
     lines: Callable[[Batch], Iterable[str]]
     name_part: str = ""
-    """What sets these files' names apart from those for other fields."""
+    """The part of a file's name that depends on the list of fields, if any does."""
 
 
-class Mark(NamedTuple):
-    """What a row tells of its record."""
+class RowKey(NamedTuple):
+    """The parts of a row that say which record it holds."""
 
     time: int
-    """In microseconds."""
+    """The time that the row shows, in microseconds since 1970."""
     number: int
-    """Zero if it has none."""
+    """The number that the row shows, or zero if it shows none."""
     identity: bytes | None
-    """Equal for rows of the same record. ``None`` if that cannot be told."""
+    """The record's id, or what stands in for it. ``None`` if the row has neither."""
 
 
 class Dialect:
-    """A format of file."""
+    """A file format: CSV, TOA5 or JSON lines."""
 
     suffix: str
     opening = b""
-    """How every file begins, if it has no header."""
-    ending = b"\r\n"
+    """The bytes that every file begins with, in a format that has no header."""
+    line_ending = b"\r\n"
     quotes_span_lines = True
+    """Whether a row may have a line break between quotation marks."""
     row_start: re.Pattern[bytes]
-    """Finds the groups ``time``, ``number`` and ``identity`` in a row."""
+    """A pattern for a row, with the groups ``time``, ``number`` and ``identity``."""
 
-    def table(self, stream: Stream) -> Table:
-        """How to write a stream."""
+    def writer(self, stream: Stream) -> RowWriter:
+        """The header and the rows for a stream's files."""
         raise NotImplementedError
 
     def times(self, records: Sequence[Record]) -> list[datetime]:
@@ -52,8 +53,8 @@ class Dialect:
         """The number that each record's row shows, or zero."""
         return [record.number or 0 for record in records]
 
-    def mark(self, row: bytes) -> Mark | None:
-        """Read a row. ``None`` if it is not one of ours, such as a person's note."""
+    def key(self, row: bytes) -> RowKey | None:
+        """A row's key, or ``None`` for any other line, such as a person's note."""
         if not (match := self.row_start.match(row)):
             return None
         try:
@@ -61,10 +62,10 @@ class Dialect:
         except ValueError:
             return None
         number = int(match["number"] or 0)
-        return Mark(time, number, match["identity"]) if abs(number) < 2**63 else None
+        return RowKey(time, number, match["identity"]) if abs(number) < 2**63 else None
 
 
 NUMBER = rb"(?P<number>-?\d{1,19})"
-"""For `Dialect.row_start`."""
+"""The group ``number`` of `Dialect.row_start`."""
 TIME = rb"(?P<time>\d{4}-\d\d-\d\d[T ][\d:.]+Z?)"
-"""For `Dialect.row_start`."""
+"""The group ``time`` of `Dialect.row_start`."""

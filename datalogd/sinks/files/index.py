@@ -1,7 +1,7 @@
 """The hidden index of a directory's files.
 
-It learns of rows only after they are synced, so it may lag behind a file but is
-never ahead. That is why it needs no sync of its own, and can be deleted.
+Rows are added to the index only after they are synced, so it may lag behind a file
+but is never ahead. That is why it needs no sync of its own, and can be deleted.
 """
 
 import os
@@ -11,8 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from datalogd.sinks.files.dialect import RowKey
+
 FILE_NAME = ".datalogd-index-1"
-"""Ends in the version of the schema. Another version gets a file of its own."""
+"""The name ends in the schema's version, so that each version has its own file."""
 
 _SCHEMA = """
 PRAGMA page_size = 1024;
@@ -31,15 +33,17 @@ CREATE TABLE IF NOT EXISTS spans (
 CREATE INDEX IF NOT EXISTS spans_by_time ON spans (file, latest);
 """
 _SPAN = "start, stop, earliest, latest, lowest, highest"
+_FILE_ID = "SELECT id FROM files WHERE name = ?"
 _LOCK_SECONDS = 30
 _SMALL_SPAN = 64 * 1024
+"""Neighbouring spans are joined up to this many bytes, to keep the index small."""
 
 
 class Entry(NamedTuple):
     """A file as it was when it was last synced."""
 
     path: bytes
-    """Within the directory. It differs from the name, if another file has that."""
+    """The path within the directory. It has a number if the plain name was taken."""
     size: int
     inode: str
     modified: int
@@ -48,7 +52,7 @@ class Entry(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Whole rows of a file, and the bounds of their times and numbers."""
+    """A range of whole rows in a file, and the bounds of their times and numbers."""
 
     start: int
     stop: int
@@ -57,15 +61,15 @@ class Span(NamedTuple):
     lowest: int
     highest: int
 
-    def may_hold(self, time: int, number: int) -> bool:
-        """Whether a row with this time and number could be among them."""
+    def may_hold(self, key: RowKey) -> bool:
+        """Whether the row with this key could be in the span."""
         return (
-            self.earliest <= time <= self.latest
-            and self.lowest <= number <= self.highest
+            self.earliest <= key.time <= self.latest
+            and self.lowest <= key.number <= self.highest
         )
 
     def overlaps(self, other: "Span") -> bool:
-        """Whether the two could have a row in common."""
+        """Whether the two spans could have a row in common."""
         return (
             self.earliest <= other.latest
             and other.earliest <= self.latest
@@ -75,7 +79,7 @@ class Span(NamedTuple):
 
 
 def joined(spans: Sequence[Span]) -> Span:
-    """The span that covers them all."""
+    """The smallest span that covers all of `spans`."""
     start, stop, earliest, latest, lowest, highest = zip(*spans, strict=True)
     return Span(
         min(start), max(stop), min(earliest), max(latest), min(lowest), max(highest)
@@ -83,7 +87,11 @@ def joined(spans: Sequence[Span]) -> Span:
 
 
 class Index:
-    """Knows each file by the name that its records give it."""
+    """The state and the spans of each data file.
+
+    A file is looked up by its `name`: the path that its stream and period give it,
+    without any number.
+    """
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
@@ -99,41 +107,41 @@ class Index:
                 raise
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Close the database."""
         self._db.close()
 
     def is_in_place(self) -> bool:
-        """False once it has been moved or deleted, alone or with its directory."""
+        """False once the index, or its directory, has been moved or deleted."""
         with suppress(OSError):
             return os.path.samestat(self._opened, self._path.stat())
         return False
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Also keeps out any other sink that writes to this directory."""
+        """Group changes, and lock out any other sink that shares the directory."""
         with self._explained(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield
 
     def find(self, name: bytes) -> Entry | None:
-        """What is known of a file."""
+        """A file's entry, or ``None`` if the index does not know the file."""
         row = self._db.execute("SELECT * FROM files WHERE name = ?", (name,)).fetchone()
         return None if row is None else Entry(*row[2:])
 
-    def spans(self, name: bytes, like: Span) -> Iterator[Span]:
-        """The spans of a file that overlap `like`."""
+    def spans(self, name: bytes, bounds: Span) -> Iterator[Span]:
+        """The spans of a file that overlap `bounds`."""
         rows = self._db.execute(
             f"SELECT {_SPAN} FROM spans INDEXED BY spans_by_time "
-            "WHERE file = (SELECT id FROM files WHERE name = ?) "
+            f"WHERE file = ({_FILE_ID}) "
             "AND latest >= ? AND earliest <= ? AND highest >= ? AND lowest <= ?",
-            (name, like.earliest, like.latest, like.lowest, like.highest),
+            (name, bounds.earliest, bounds.latest, bounds.lowest, bounds.highest),
         )
         return map(Span._make, rows)
 
     def save(self, name: bytes, entry: Entry, added: Iterable[Span]) -> None:
         """Note a file's new state, and the rows that it has gained."""
         db = self._db
-        row = db.execute("SELECT id FROM files WHERE name = ?", (name,)).fetchone()
+        row = db.execute(_FILE_ID, (name,)).fetchone()
         if row is None:
             self._sweep()
             row = [db.execute("INSERT INTO files (name) VALUES (?)", (name,)).lastrowid]
@@ -153,14 +161,11 @@ class Index:
 
     def forget(self, name: bytes) -> None:
         """Drop all that is known of a file."""
-        self._db.execute(
-            "DELETE FROM spans WHERE file = (SELECT id FROM files WHERE name = ?)",
-            (name,),
-        )
+        self._db.execute(f"DELETE FROM spans WHERE file = ({_FILE_ID})", (name,))
         self._db.execute("DELETE FROM files WHERE name = ?", (name,))
 
     def _sweep(self) -> None:
-        """Look for a few deleted files, so that the index shrinks with the data."""
+        """Check four more files and forget any that are gone, so the index shrinks."""
         rows = self._db.execute(
             "SELECT id, name, path FROM files WHERE id > ? ORDER BY id LIMIT 4",
             (self._swept,),
@@ -172,6 +177,7 @@ class Index:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn SQLite's errors into ones that name the index. Delete it if damaged."""
         try:
             yield
         except sqlite3.DatabaseError as error:

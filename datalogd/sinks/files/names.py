@@ -1,4 +1,4 @@
-"""Where records go. Files on disk have these names, so they may never change."""
+"""The names of the data files. They are on people's disks, so they must not change."""
 
 import json
 import os
@@ -26,19 +26,19 @@ _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]")
 def path_part(name: str) -> str:
     """A name that is safe on any disk, and that no other name gives.
 
-    A plain one in lower case stays as it is. Any other keeps its letters and
-    digits, and gains a digest of the whole.
+    A plain name in lower case stays as it is. Any other name keeps its letters and
+    digits, and gains a digest of the whole name.
     """
     plain = len(name) <= _LONGEST and _PLAIN.fullmatch(name)
     if plain and not _WINDOWS_DEVICE.fullmatch(name):
         return name
-    # This old table of characters is the same in every release of Python.
+    # The tables of Unicode 3.2 are the same in every release of Python.
     kept = "".join(
         each if each == "-" or ucd_3_2_0.category(each)[0] in "LMN" else "_"
         for each in name[:_LONGEST]
     )
     readable = kept.encode()[:_LONGEST].decode(errors="ignore").strip("_-") or "_"
-    # UTF-8 on the disk, whatever the locale.
+    # The name is stored as UTF-8, whatever the locale.
     return os.fsdecode(f"{readable}~{_digest(name, 6)}".encode())
 
 
@@ -48,7 +48,7 @@ def stream_path(stream: Stream) -> str:
 
 
 def fields_part(stream: Stream) -> str:
-    """The part of a file's name that changes with the fields, and changes back."""
+    """A digest of the stream's fields, so that each list of them has its own files."""
     return "." + _digest([(f.name, f.type, f.unit) for f in stream.fields], 4)
 
 

@@ -1,10 +1,10 @@
-"""Reading back rows that the index does not know."""
+"""Reading rows back from a data file."""
 
 import re
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from datalogd.sinks.files.dialect import Dialect, Mark
+from datalogd.sinks.files.dialect import Dialect, RowKey
 from datalogd.sinks.files.index import Span
 
 SPAN_ROWS = 500
@@ -14,21 +14,21 @@ LONGEST_ROW = 32 * 2**20
 _YEAR = re.compile(rb'"?\d{4}-')
 
 
-class Survey(NamedTuple):
-    """What a file holds, from some point on."""
+class Scan(NamedTuple):
+    """What `scan` found in a file."""
 
     spans: list[Span]
     stop: int
-    """Where whole rows end. Anything after that is debris."""
+    """The offset at which whole rows end. Any bytes after it are torn or damaged."""
     last_row: bytes
 
 
 def read_rows(file: BinaryIO, dialect: Dialect) -> Iterator[bytes]:
-    """Each whole row, up to the end or the first that is torn."""
+    """Yield whole rows, until the file ends or a row is torn or damaged."""
     while row := file.readline(LONGEST_ROW):
         if dialect.quotes_span_lines and row.count(b'"') % 2 and _YEAR.match(row):
             row = _until_quote_closes(file, row)
-        # We write no NUL. It is what a block that never reached the disk reads as.
+        # No row holds NUL, but a block that never reached the disk reads as NULs.
         if not row.endswith(b"\n") or b"\0" in row:
             return
         yield row
@@ -43,36 +43,36 @@ def _until_quote_closes(file: BinaryIO, first: bytes) -> bytes:
     return b""
 
 
-def survey(file: BinaryIO, dialect: Dialect, start: int, *, strict: bool) -> Survey:
-    """Read from `start`, where a row begins.
+def scan(file: BinaryIO, dialect: Dialect, start: int, *, strict: bool) -> Scan:
+    """Read the whole rows from `start` on, which must be where a row begins.
 
-    If `strict`, bytes that are not UTF-8 count as debris too.
+    If `strict`, a row that is not UTF-8 counts as damaged too.
     """
     file.seek(start)
-    spans, marks = [], []
+    spans, keys = [], []
     stop, last_row = start, b""
     for row in read_rows(file, dialect):
         if strict and row.decode(errors="ignore").encode() != row:
             break
         stop, last_row = stop + len(row), row
-        if mark := dialect.mark(row):
-            marks.append(mark)
-        if len(marks) == SPAN_ROWS:
-            spans.append(_span(start, stop, marks))
-            start, marks = stop, []
-    if marks:
-        spans.append(_span(start, stop, marks))
-    return Survey(spans, stop, last_row)
+        if key := dialect.key(row):
+            keys.append(key)
+        if len(keys) == SPAN_ROWS:
+            spans.append(_span(start, stop, keys))
+            start, keys = stop, []
+    if keys:
+        spans.append(_span(start, stop, keys))
+    return Scan(spans, stop, last_row)
 
 
-def rows_follow(file: BinaryIO, dialect: Dialect, debris: int) -> bool:
-    """Whether any whole row comes after the line that begins at `debris`."""
-    file.seek(debris)
+def rows_follow(file: BinaryIO, dialect: Dialect, damage: int) -> bool:
+    """Whether any whole row comes after the line that begins at `damage`."""
+    file.seek(damage)
     lines = iter(lambda: file.readline(LONGEST_ROW), b"")
     next(lines, None)
-    return any(map(dialect.mark, lines))
+    return any(map(dialect.key, lines))
 
 
-def _span(start: int, stop: int, marks: list[Mark]) -> Span:
-    times, numbers, _ = zip(*marks, strict=True)
+def _span(start: int, stop: int, keys: list[RowKey]) -> Span:
+    times, numbers, _ = zip(*keys, strict=True)
     return Span(start, stop, min(times), max(times), min(numbers), max(numbers))

@@ -16,29 +16,24 @@ from datalogd._util.logs import ThinnedLog
 from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Batch, Record, Stream
-from datalogd.sinks.files.datafile import DataFile, Place, Row
-from datalogd.sinks.files.dialect import Dialect, Table
+from datalogd.sinks.files.datafile import DataFile, Folder, Row, explained
+from datalogd.sinks.files.dialect import Dialect, RowWriter
 from datalogd.sinks.files.index import Index
 from datalogd.sinks.files.names import PERIODS, stream_path
-from datalogd.sinks.threaded import BlockingSink, ThreadedSink
+from datalogd.sinks.threaded import BlockingSink
 
 MOST_OPEN = 50
+"""The most data files that one sink has open at a time."""
 MOST_SYNCS = 16
+"""The most syncs that one sink waits for at a time."""
 _CACHE_BYTES = 8 * 2**20
 
-
-def build_file_sink(
-    reactor: IReactor, table: Options, dialect: Dialect
-) -> ThreadedSink:
-    """Read the options that all these sinks have, and check the whole table."""
-    directory = table.path("directory")
-    split = table.choice("split", PERIODS, "day")
-    table.check()
-    return ThreadedSink(reactor, FileSink(reactor, directory, split, dialect))
+_Destination = tuple[str, RowWriter]
+"""How the paths of a stream's files begin, and how their rows are written."""
 
 
-class _Load(NamedTuple):
-    """What one write has for one file."""
+class _FileRows(NamedTuple):
+    """A file's header, and the rows that one write has for that file."""
 
     header: bytes
     rows: list[Row]
@@ -50,21 +45,23 @@ class FileSink(BlockingSink):
     batch_size = 20_000
     """Large, since a write costs a sync for each file, however few its rows."""
 
-    def __init__(self, clock: IReactor, directory: Path, split: str, dialect: Dialect):
+    def __init__(self, clock: IReactor, table: Options, dialect: Dialect) -> None:
+        """Read the options that all file sinks have, and check the whole table."""
+        directory = table.path("directory")
+        split = table.choice("split", PERIODS, "day")
+        table.check()
         self._directory = directory.absolute()
         self._period = PERIODS[split]
         self._dialect = dialect
         self._log = ThinnedLog("datalogd.sinks.files", clock)
-        self._tables: BoundedCache[Stream, tuple[str, Table]] = BoundedCache(
-            _CACHE_BYTES
-        )
+        self._writers: BoundedCache[Stream, _Destination] = BoundedCache(_CACHE_BYTES)
         self._index: Index | None = None
 
     def write_many(self, batches: Sequence[Batch]) -> None:
-        place = Place(self._directory, self._dialect, self._open_index(), self._log)
-        loads = list(self._sort(batches).items())
+        folder = Folder(self._directory, self._dialect, self._open_index(), self._log)
+        loads = list(self._by_file(batches).items())
         for first in range(0, len(loads), MOST_OPEN):
-            self._write_files(place, loads[first : first + MOST_OPEN])
+            self._write_files(folder, loads[first : first + MOST_OPEN])
 
     def close(self) -> None:
         if self._index is not None:
@@ -74,41 +71,39 @@ class FileSink(BlockingSink):
     def _open_index(self) -> Index:
         if self._index is None or not self._index.is_in_place():
             self.close()
-            try:
+            with explained(f"make the directory {self._directory}"):
                 make_directory(self._directory)
-                # A run that was killed may have made it, and not synced it.
+                # A run that was killed may have made the directory, and not synced it.
                 with suppress(PermissionError):
                     sync_directory(self._directory.parent)
-            except OSError as error:
-                raise OSError(
-                    f"cannot make the directory {self._directory}: {error.strerror}"
-                ) from error
             self._index = Index(self._directory)
         return self._index
 
-    def _sort(self, batches: Iterable[Batch]) -> dict[str, _Load]:
+    def _by_file(self, batches: Iterable[Batch]) -> dict[str, _FileRows]:
         """The rows for each file, by its name without the suffix."""
-        loads: dict[str, _Load] = {}
-        for stream, records in _gathered(batches):
-            path, table = self._tables.get(stream) or self._add_table(stream)
-            lines = table.lines(Batch(stream, records))
+        loads: dict[str, _FileRows] = {}
+        for stream, records in _by_stream(batches):
+            path, writer = self._writers.get(stream) or self._add_writer(stream)
+            lines = writer.lines(Batch(stream, records))
             data = [line.encode("utf-8", "backslashreplace") for line in lines]
-            header = table.header.encode("utf-8", "backslashreplace")
+            header = writer.header.encode("utf-8", "backslashreplace")
             times = self._dialect.times(records)
             rows = zip(data, times, self._dialect.numbers(records), strict=True)
             for day, run in groupby(rows, lambda row: row[1].date()):
-                stem = path + self._period(day) + table.name_part
-                loads.setdefault(stem, _Load(header, [])).rows.extend(run)
+                stem = path + self._period(day) + writer.name_part
+                loads.setdefault(stem, _FileRows(header, [])).rows.extend(run)
         return loads
 
-    def _add_table(self, stream: Stream) -> tuple[str, Table]:
-        table = self._dialect.table(stream)
-        weight = 2500 + 3 * len(table.header) + 200 * len(stream.fields)
-        return self._tables.put(stream, (stream_path(stream), table), weight)
+    def _add_writer(self, stream: Stream) -> _Destination:
+        writer = self._dialect.writer(stream)
+        weight = 2500 + 3 * len(writer.header) + 200 * len(stream.fields)
+        return self._writers.put(stream, (stream_path(stream), writer), weight)
 
-    def _write_files(self, place: Place, loads: Sequence[tuple[str, _Load]]) -> None:
-        with place.index.transaction(), ExitStack() as stack:
-            files = [DataFile(place, stem, load.header) for stem, load in loads]
+    def _write_files(
+        self, folder: Folder, loads: Sequence[tuple[str, _FileRows]]
+    ) -> None:
+        with folder.index.transaction(), ExitStack() as stack:
+            files = [DataFile(folder, stem, load.header) for stem, load in loads]
             for file in files:
                 stack.callback(file.close)
                 file.open()
@@ -117,11 +112,11 @@ class FileSink(BlockingSink):
             directories = {
                 directory
                 for file in files
-                if file.is_unfamiliar
-                # The station's, the source's and our own.
+                if file.name_needs_sync
+                # These are the station's directory, the source's and the sink's.
                 for directory in Path(file.path).parents[:3]
             }
-            _together(
+            _sync_together(
                 [file.sync for file in files]
                 + [partial(sync_directory, each) for each in directories]
             )
@@ -129,8 +124,8 @@ class FileSink(BlockingSink):
                 file.save()
 
 
-def _gathered(batches: Iterable[Batch]) -> Iterator[tuple[Stream, list[Record]]]:
-    """Each stream's records in order and once, in as few lists as its fields allow."""
+def _by_stream(batches: Iterable[Batch]) -> Iterator[tuple[Stream, list[Record]]]:
+    """Join each stream's batches until its fields change, and drop repeated records."""
     streams: dict[tuple[str, str, str], list[Batch]] = {}
     for batch in batches:
         streams.setdefault(batch.stream.key, []).append(batch)
@@ -147,13 +142,13 @@ def _gathered(batches: Iterable[Batch]) -> Iterator[tuple[Stream, list[Record]]]
             yield stream, list(by_id.values())
 
 
-def _together(syncs: Iterable[Callable[[], None]]) -> None:
+def _sync_together(syncs: Iterable[Callable[[], None]]) -> None:
     """Wait for several syncs at once, which a disk can then serve with one flush."""
     waiting = deque(syncs)
     errors: list[Exception] = []
 
     def work() -> None:
-        with suppress(IndexError):  # None is left.
+        with suppress(IndexError):  # No sync is left.
             while True:
                 sync = waiting.popleft()
                 try:
@@ -161,9 +156,9 @@ def _together(syncs: Iterable[Callable[[], None]]) -> None:
                 except Exception as error:
                     errors.append(error)
 
-    # Not a pool, whose threads would keep the process alive if a disk hung.
+    # The threads of a pool would keep the process alive if a disk hung.
     threads = []
-    with suppress(RuntimeError):  # If no more can start, fewer will do.
+    with suppress(RuntimeError):  # If no more threads can start, fewer will do.
         for _ in range(min(len(waiting), MOST_SYNCS) - 1):
             thread = Thread(target=work, name="datalogd sync", daemon=True)
             thread.start()
