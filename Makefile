@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
-TESTS ?= tests
+JOBS ?= auto
 BIN = $(VENV)/bin
+TRIAL = $(BIN)/python -m twisted.trial
 
-.PHONY: run test lint docs benchmark clean
+.PHONY: run test test-all lint docs benchmark clean
 
 run: $(VENV)/.run
 	$(BIN)/twistd -n --pidfile= datalogd --demo
 
+# The quick tests, in parallel; or those that TESTS names, one at a time.
 test: $(VENV)/.test
-	$(BIN)/python -m twisted.trial $(TESTS)
+	$(TRIAL) $(or $(TESTS),--jobs=$(JOBS) tests.quick)
+
+test-all: $(VENV)/.test
+	$(TRIAL) --jobs=$(JOBS) $(or $(TESTS),tests)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
 """kill -9 at random moments, with the ledger kept outside the daemon.
 
-``DATALOGD_KILLS`` sets the number of kills, adds a longer test, and has the totals
-printed. ``DATALOGD_SEED`` chooses other moments and other groupings.
+``DATALOGD_KILLS`` sets the number of kills, and has the totals printed.
+``DATALOGD_SEED`` chooses other moments and other groupings.
 """
 
 import contextlib  # Trial gives a meaning to the name `suppress` in a test module.
@@ -17,7 +17,7 @@ from collections import Counter
 from datetime import timedelta
 from pathlib import Path
 
-from twisted.trial.unittest import SkipTest, SynchronousTestCase
+from twisted.trial.unittest import SynchronousTestCase
 
 from tests.promise.devices import START
 from tests.promise.ledger import Ledger, Row, differences
@@ -50,10 +50,10 @@ class CrashTests(SynchronousTestCase):
     timeout = 600 + 30 * KILLS
 
     def test_kills(self):
-        postgres = None
-        with contextlib.suppress(SkipTest):
-            postgres = Postgres.shared()
-        self.survive(KILLS, self.collecting, postgres=postgres)
+        self.survive(KILLS, self.collecting, postgres=Postgres.shared())
+
+    def test_kills_with_only_the_sinks_that_need_no_server(self):
+        self.survive(max(KILLS // 10, 4), self.collecting)
 
     def test_kills_on_a_failing_disk(self):
         """Each leaves a log with the remains of commits that failed."""
@@ -61,8 +61,6 @@ class CrashTests(SynchronousTestCase):
 
     def test_a_kill_at_each_sync_while_the_journal_is_created(self):
         """These are too close together for chance to find."""
-        if "DATALOGD_KILLS" not in os.environ:
-            raise SkipTest("it starts many processes; set DATALOGD_KILLS to run it")
         strace = require_program("strace")
         for call in SYNCS.split(","):
             for count in itertools.count(1):

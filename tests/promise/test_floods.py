@@ -164,9 +164,8 @@ class InventionTests(FloodCase):
         self.assertIn("256 different lists of fields", self.daemon.log)
 
     def test_the_widest_lists_of_fields_on_top_of_all_those_streams(self):
-        if FULL:
-            self.pour("sixnet", map(new_sixnet_file, range(self.streams)))
-            self.pour("ldep", map(new_ldep_names, range(self.streams // 2)))
+        self.pour("sixnet", map(new_sixnet_file, range(self.streams)))
+        self.pour("ldep", map(new_ldep_names, range(self.streams // 2)))
         self.check("ldep", new_wide_table, 200 if FULL else 10)
 
     def test_names_that_fill_a_line(self):

@@ -19,7 +19,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.promise.devices import Net0Streamer
 from tests.promise.plant import SINKS, Plant
 from tests.promise.traces import SYNCS, Trace, Tracer, injecting
-from tests.support.processes import scratch
+from tests.support.processes import quick, scratch
 
 RECORDS = 60
 SECONDS = int(os.environ.get("DATALOGD_SYNC_SECONDS", "1"))
@@ -268,6 +268,7 @@ class UnacknowledgedTests(Case):
                 )
 
 
+@quick
 class TraceTests(SynchronousTestCase):
     """The reading of calls that overlap, or fail."""
 

@@ -24,7 +24,7 @@ from tests.sinks.remote import (
 )
 from tests.support.brokers import InfluxDB
 from tests.support.certificates import Authority
-from tests.support.processes import scratch
+from tests.support.processes import quick, scratch
 
 OWN_KEYS = {"measurement", "time", "id", "number", "source", "station", "table"}
 
@@ -213,6 +213,7 @@ class _WriteAPI(Resource):
         return json.dumps({"code": "error", "message": answer[1]}).encode()
 
 
+@quick
 class Version2Tests(RemoteCase, TestCase):
     """Against the documented form of the API, not a real server."""
 
@@ -343,6 +344,7 @@ class Version2Tests(RemoteCase, TestCase):
         await self.write(sink, one(1))
 
 
+@quick
 class InfluxDBOptionTests(OptionTests, SynchronousTestCase):
     module = influxdb
 

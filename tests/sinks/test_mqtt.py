@@ -13,7 +13,7 @@ from datalogd.sinks.remote import broker
 from datalogd.testing import SinkContract
 from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
 from tests.support.brokers import Mosquitto
-from tests.support.processes import wait_until
+from tests.support.processes import quick, wait_until
 
 
 class MosquittoTests(BrokerTests, SinkContract, TestCase):
@@ -136,6 +136,7 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
         wait_until(lambda: "PINGREQ from north" in log.read_text(), "a ping")
 
 
+@quick
 class PahoTests(SynchronousTestCase):
     """These fail if paho changes the private names that the sink has to use."""
 
@@ -157,6 +158,7 @@ class PahoTests(SynchronousTestCase):
             self.assertEqual(self.read_mosquittos_refusal(Client), MQTT_ERR_PROTOCOL)
 
 
+@quick
 class MQTTOptionTests(OptionTests, SynchronousTestCase):
     module = mqtt
 

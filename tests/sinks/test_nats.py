@@ -11,7 +11,7 @@ from datalogd.testing import SinkContract
 from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
 from tests.support.brokers import NATS
 from tests.support.fakes import capture_log
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import free_port, quick, wait_until
 
 
 class JetStreamTests(BrokerTests, SinkContract, TestCase):
@@ -192,6 +192,7 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
         await self.assert_retried(self.started(create_stream=False), "has no stream")
 
 
+@quick
 class NATSOptionTests(OptionTests, SynchronousTestCase):
     module = nats
 

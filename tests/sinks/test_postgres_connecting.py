@@ -10,7 +10,7 @@ from datalogd.options import ConfigError, Options
 from tests.sinks.sql import batch
 from tests.support.certificates import Authority
 from tests.support.postgres import PASSWORD, Postgres, require_psycopg
-from tests.support.processes import scratch
+from tests.support.processes import quick, scratch
 
 CERTIFICATES_ONLY = b"""
 host all admin 127.0.0.1/32 trust
@@ -25,6 +25,7 @@ def build_sink(options):
     return postgres.build_sink(reactor, options)
 
 
+@quick
 class OptionTests(SynchronousTestCase):
     """Nothing here connects."""
 

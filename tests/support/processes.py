@@ -3,6 +3,8 @@
 These helpers block, which suits tests that do not run a reactor themselves.
 """
 
+import fcntl
+import functools
 import itertools
 import json
 import os
@@ -25,11 +27,22 @@ DATALOGD = [sys.executable, "-m", "datalogd"]
 _ports = itertools.count(os.getpid() * 211)
 
 
+@functools.cache
+def _reservations():
+    """A file in which a lock on byte N reserves port N, until the process ends."""
+    path = Path(tempfile.gettempdir(), f"datalogd-test-ports-{os.getuid()}")
+    return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+
+
 def free_port():
-    """A loopback port that is free for both TCP and UDP."""
-    for _ in range(1000):
+    """A loopback port that is free for TCP and UDP, and that no other test can get.
+
+    It stays reserved even while nothing listens on it, as when a server restarts.
+    """
+    for _ in range(20_000):
         port = 12_000 + next(_ports) % 20_000
         try:
+            fcntl.lockf(_reservations(), fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
             for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM):
                 with socket.socket(type=kind) as probe:
                     probe.bind(("127.0.0.1", port))
@@ -53,6 +66,12 @@ def unavailable(reason):
     raise SkipTest(reason)
 
 
+def quick(test):
+    """Mark a test or class in a slow module as one that ``make test`` runs too."""
+    test.slow = False
+    return test
+
+
 def require_program(name, *directories):
     """The path of a program, looked for in `directories` and then as usual."""
     places = [*map(str, directories), os.environ["PATH"], "/usr/sbin"]
@@ -63,13 +82,15 @@ def require_program(name, *directories):
 def wait_until(condition, what, seconds=60):
     """Poll until `condition` gives something true, and return that."""
     deadline = time.monotonic() + seconds
-    pause = 0.01
-    while not (result := condition()):
-        if time.monotonic() > deadline:
+    while True:
+        began = time.monotonic()
+        if result := condition():
+            return result
+        now = time.monotonic()
+        if now > deadline:
             raise AssertionError(f"timed out waiting for {what}")
-        time.sleep(pause)
-        pause = min(pause * 1.5, 0.5)
-    return result
+        # A cheap check is repeated often. A costly one leaves time for the daemon.
+        time.sleep(min(0.02 + 2 * (now - began), 0.5))
 
 
 def spawn(case, command, **options):

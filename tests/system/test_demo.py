@@ -1,9 +1,10 @@
 from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.journal import JournalReader
-from tests.support.processes import Daemon, wait_until
+from tests.support.processes import Daemon, quick, wait_until
 
 
+@quick
 class DemoTests(SynchronousTestCase):
     def run_demo(self, daemon):
         """Run until every protocol has brought a record that is new."""

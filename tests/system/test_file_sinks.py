@@ -7,7 +7,7 @@ import toa5
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.sinks.files import read_csv
-from tests.support.processes import Daemon, datalogd, scratch, wait_until
+from tests.support.processes import Daemon, datalogd, quick, scratch, wait_until
 from tests.system.outage import (
     STATIONS,
     Fleet,
@@ -88,6 +88,7 @@ class DaemonTests(SynchronousTestCase):
         )
         self.csv = self.daemon.directory / "csv"
 
+    @quick
     def test_a_replay_refills_a_deleted_file_and_doubles_nothing(self):
         self.daemon.start()
         self.fleet.send(0, 30).wait()

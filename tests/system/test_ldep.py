@@ -15,6 +15,7 @@ from tests.support.processes import (
     Daemon,
     datalogd,
     free_port,
+    quick,
     scratch,
     spawn,
     wait_until,
@@ -59,6 +60,7 @@ class ClientTests(SynchronousTestCase):
         link.sendall(line)
         return link.recv(1000)
 
+    @quick
     def test_the_example_in_both_formats_with_a_kill_between_is_stored_once(self):
         daemon = Daemon(self, source(self.port), environment={"LC_ALL": "C"})
         for line, encoding in [(SEC15, "utf-8"), (SEC15_STANDARD, "cp1252")]:

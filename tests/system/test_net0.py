@@ -14,6 +14,7 @@ from tests.support.processes import (
     datalogd,
     free_port,
     listing,
+    quick,
     scratch,
     spawn,
     wait_until,
@@ -53,6 +54,7 @@ class DaemonTests(SynchronousTestCase):
             with link.makefile("rb") as replies:
                 return replies.read()
 
+    @quick
     def test_the_example_and_every_checksum_over_tcp_survive_a_kill(self):
         daemon = self.listening()
         self.assertEqual(self.exchange(EXAMPLE), ACK)

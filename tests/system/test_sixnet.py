@@ -5,7 +5,14 @@ import socket
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.protocols.sixnet.examples import ACK, REPORT
-from tests.support.processes import Daemon, datalogd, free_port, scratch, wait_until
+from tests.support.processes import (
+    Daemon,
+    datalogd,
+    free_port,
+    quick,
+    scratch,
+    wait_until,
+)
 from tests.support.terminals import Adapter
 
 
@@ -30,6 +37,7 @@ class SixnetTests(SynchronousTestCase):
     def setUp(self):
         self.port = free_port()
 
+    @quick
     def test_the_example_over_tcp_with_a_kill_between(self):
         daemon = Daemon(self, listening_on(self.port)).start()
         self.assertEqual(exchange(self.port, REPORT), ACK)
