@@ -6,20 +6,34 @@ from datetime import UTC, datetime, timedelta
 from hashlib import blake2b
 from inspect import isawaitable
 from typing import Any, ClassVar
+from unittest import SkipTest
 
 from twisted.application.service import IService
 from zope.interface.verify import verifyObject
 
 from datalogd._util.deferreds import attempt
-from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
-from datalogd.records import Batch, Field, FieldType, Record, Stream, Value
+from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
+from datalogd.records import Batch, Correction, Field, FieldType, Record, Stream, Value
 
 __all__ = ["SinkContract"]
 
 _START = datetime(2026, 1, 5, 9, 30, tzinfo=UTC)
 _AWKWARD_TEXTS = [
-    *("../x", "=1+1", "<script>", 'a"; drop', "a/#", "a.>", "a\0b", "°C µS"),
-    *("it's, 100%s {x}", "two\r\nlines", "back\\", " ", "..", "+", "*"),
+    "../x",
+    "=1+1",
+    "<script>",
+    'a"; drop',
+    "a/#",
+    "a.>",
+    "a\0b",
+    "°C µS",
+    "it's, 100%s {x}",
+    "two\r\nlines",
+    "back\\",
+    " ",
+    "..",
+    "+",
+    "*",
 ]
 
 
@@ -33,11 +47,15 @@ class SinkContract:
             def make_sink(self): ...
             def stored_marks(self): ...
 
-    Each test needs a destination that starts out empty.
+    Each test needs a destination that starts out empty. The tests of corrections
+    are skipped unless the sink provides `ICorrectableSink`.
     """
 
     stores_once: ClassVar[bool] = True
-    """Whether the destination holds a record once, even if it is written twice."""
+    """Whether the destination holds a record once, even if it is written twice.
+
+    If not, it may also keep a record's old form beside the corrected one.
+    """
 
     def make_sink(self) -> IRecordSink:
         """A new sink, not yet started. Within a test, all share one destination."""
@@ -164,6 +182,74 @@ class SinkContract:
         await self._write(sink, _batch([3]))
         await self._expect(kept)
 
+    async def test_corrections_replace_values_and_leave_other_records(self) -> None:
+        sink = await self._start_correctable()
+        await self._write(sink, _batch(range(5)))
+        await _correct(sink, _revised(_batch([1])), _revised(_batch([2, 3])))
+        await self._expect_corrected([0, 101, 102, 103, 4])
+
+    async def test_corrections_of_names_fields_and_times(self) -> None:
+        sink = await self._start_correctable()
+        await self._write(sink, _batch(range(8)))
+        changes = [
+            _revised(_batch([0]), station="well"),
+            _revised(_batch([1]), table="daily"),
+            _revised(_batch([2]), level=Field("depth", FieldType.FLOAT, "m")),
+            _revised(_batch([3]), hours=1),
+            _revised(_batch([4, 5]), hours=16),
+            _revised(_batch([6]), station="well", table="daily", hours=-15),
+        ]
+        await _correct(sink, *changes)
+        await self._expect_corrected([*range(100, 107), 7])
+
+    async def test_corrections_that_come_again_after_a_restart(self) -> None:
+        sink = await self._start_correctable()
+        await self._write(sink, _batch(range(4)))
+        first, second = _revised(_batch([0])), _revised(_batch([1, 2]), table="daily")
+        await attempt(sink.correct, [first])
+        await attempt(sink.correct, [second])
+        await _stop(sink)
+        sink = await self._start_correctable()
+        await _correct(sink, second)
+        await self._expect_corrected([100, 101, 102, 3])
+        await _correct(sink, first, second)
+        await _correct(sink)
+        await self._expect_corrected([100, 101, 102, 3])
+
+    async def test_corrections_of_records_that_were_never_written(self) -> None:
+        sink = await self._start_correctable()
+        await self._write(sink, _batch([0]))
+        unknown_stream = _revised(_batch([2], station="13"), table="daily")
+        await _correct(sink, _revised(_batch([0, 1])), unknown_stream)
+        await self._expect_corrected([100, 101, 102])
+
+    async def test_corrected_records_that_are_also_written(self) -> None:
+        sink = await self._start_correctable()
+        change = _revised(_batch(range(4)), station="well", hours=16)
+        stream, records = change.after.stream, change.after.records
+        await self._write(sink, _batch([0, 1]), Batch(stream, records[2:]))
+        await _correct(sink, change)
+        await self._expect_corrected(range(100, 104))
+        await self._write(sink, change.after)
+        await self._expect_corrected(range(100, 104))
+
+    async def test_corrections_that_are_corrected_back(self) -> None:
+        sink = await self._start_correctable()
+        original = _batch(range(3))
+        await self._write(sink, original)
+        change = _revised(original, table="daily", hours=16)
+        await _correct(sink, change)
+        restored = [record._replace(revision=2) for record in original.records]
+        await _correct(sink, Correction(change.after, Batch(original.stream, restored)))
+        await self._expect_corrected(range(3))
+
+    async def _start_correctable(self) -> ICorrectableSink:
+        sink: ICorrectableSink | None = ICorrectableSink(await self._start(), None)
+        if sink is None:
+            raise SkipTest("the sink does not provide ICorrectableSink")
+        verifyObject(ICorrectableSink, sink)
+        return sink
+
     async def _start(self) -> IRecordSink:
         sink = self.make_sink()
         if service := IService(sink, None):
@@ -178,12 +264,59 @@ class SinkContract:
             await attempt(sink.write, batch)
 
     async def _expect(self, marks: Iterable[int], *, repeated: bool = False) -> None:
-        found = self.stored_marks()
-        stored = list(await found if isawaitable(found) else found)
+        stored = await self._stored()
         if repeated and not self.stores_once:
             stored = list(set(stored))
         case: Any = self
         case.assertEqual(sorted(stored), sorted(marks))
+
+    async def _expect_corrected(self, marks: Iterable[int]) -> None:
+        if self.stores_once:
+            await self._expect(marks)
+        else:
+            case: Any = self
+            case.assertEqual(set(marks).difference(await self._stored()), set())
+
+    async def _stored(self) -> list[int]:
+        found = self.stored_marks()
+        return list(await found if isawaitable(found) else found)
+
+
+async def _correct(sink: ICorrectableSink, *corrections: Correction) -> None:
+    """Give a sink one run of corrections, with a call for each."""
+    for correction in corrections:
+        await attempt(sink.correct, [correction])
+    await attempt(lambda _: sink.finish_corrections(), None)
+
+
+def _revised(
+    before: Batch,
+    station: str = "12",
+    table: str = "hourly",
+    level: Field | None = None,
+    hours: int = 0,
+) -> Correction:
+    """A correction that adds 100 to each mark.
+
+    `level` replaces the first field. The times move `hours` later, as when a
+    station's time zone is corrected, so the station's own clock reads the same.
+    """
+    old = before.stream
+    fields = (level or old.fields[0], *old.fields[1:])
+    records = []
+    for record in before.records:
+        *others, mark = record.values
+        assert isinstance(mark, int)
+        records.append(
+            record._replace(
+                time=record.time + timedelta(hours=hours),
+                utc_offset=-3600 * hours,
+                values=(*others, mark + 100),
+                revision=1,
+            )
+        )
+    stream = Stream(old.source, station, table, fields, old.protocol)
+    return Correction(before, Batch(stream, records))
 
 
 async def _stop(sink: IRecordSink) -> None:

@@ -3,10 +3,15 @@ import threading
 from twisted.internet import reactor
 from twisted.internet.defer import CancelledError
 from twisted.trial.unittest import SynchronousTestCase, TestCase
-from zope.interface import alsoProvides
+from zope.interface import alsoProvides, implementer
 from zope.interface.verify import verifyObject
 
-from datalogd.interfaces import IBulkSink, IWarningSink, RecordsRefused
+from datalogd.interfaces import (
+    IBulkSink,
+    ICorrectableSink,
+    IWarningSink,
+    RecordsRefused,
+)
 from datalogd.sinks import BlockingSink, ThreadedSink
 from datalogd.testing import SinkContract
 from tests.support.journals import ThreadClock, batch
@@ -108,3 +113,15 @@ class ThreadedContractTests(SinkContract, TestCase):
 
     def stored_marks(self):
         return [record.values[-1] for record in self.blocking.records.values()]
+
+
+@implementer(ICorrectableSink)
+class CorrectingRecorder(Recorder):
+    def correct(self, corrections):
+        for correction in corrections:
+            self.write(correction.after)
+
+
+class CorrectingContractTests(ThreadedContractTests):
+    def setUp(self):
+        self.blocking = CorrectingRecorder()
