@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from twisted.application.service import IService, MultiService
 from twisted.internet.defer import Deferred
@@ -15,16 +15,16 @@ from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import as_deferred
 from datalogd._util.reactors import global_reactor
-from datalogd.daemon.clock import ClockWatch
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import Config, load_config
 from datalogd.daemon.process import (
-    Deadline,
+    ExitDeadline,
     Launcher,
-    calm_garbage_collector,
-    install_resolver,
-    raise_descriptor_limit,
+    fit_descriptor_limit,
+    tune_garbage_collector,
 )
+from datalogd.daemon.resolver import Resolver
+from datalogd.daemon.steady_reactor import SteadyReactor
 from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError
 from datalogd.journal.database import check_unlocked
@@ -68,22 +68,24 @@ class _Daemon(MultiService):
     def __init__(self, reactor: IReactor, options: Options) -> None:
         super().__init__()
         self._reactor = reactor
+        self._steady = SteadyReactor(reactor)
+        steady = cast(IReactor, self._steady)
         self._launcher = Launcher(options.parent or {})
-        self._deadline = Deadline(self._launcher)
-        # Absolute, because twistd may change directory.
+        self._deadline = ExitDeadline(self._launcher)
+        # The paths are made absolute, because twistd may change directory.
         self._path = options["config"] and options["config"].absolute()
         self._data = options["data"] and options["data"].absolute()
         self._demo: Any = None
-        # This early, because until now the signal would kill the process.
+        # Install this early, because an unhandled SIGHUP kills the process.
         signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(self._reload))
-        raise_descriptor_limit()
+        fit_descriptor_limit(reactor)
         with self._refusing_to_start():
             if options["demo"]:
                 from datalogd.daemon.demo import Demo
 
-                self._demo = Demo(reactor)
+                self._demo = Demo(steady)
                 self.addService(self._demo)
-            self._collector = Collector(reactor, self._load())
+            self._collector = Collector(steady, self._load())
             check_unlocked(self._collector.config.data)
         self._collector.setServiceParent(self)
 
@@ -95,10 +97,11 @@ class _Daemon(MultiService):
             super().privilegedStartService()
 
     def startService(self) -> None:
-        ClockWatch(self._reactor, self._collector.clock_stepped).install()
+        self._steady.on_step = self._collector.clock_stepped
+        self._steady.start_watching()
         self._deadline.install(self._reactor)
-        install_resolver(self._reactor)
-        calm_garbage_collector()
+        self._reactor.installNameResolver(Resolver(self._reactor))
+        tune_garbage_collector()
         with self._refusing_to_start():
             super().startService()
         self._collector.listening.addCallbacks(self._started, self._failed_late)
@@ -109,7 +112,7 @@ class _Daemon(MultiService):
     async def _stop(self) -> None:
         self.running = False
         self._launcher.notify("STOPPING=1")
-        # One after the other, where a MultiService would stop them side by side.
+        # Stop these in order. A MultiService would stop them side by side.
         await self._collector.stopService()
         self._deadline.status = 0
         if self._demo is not None:
@@ -117,7 +120,7 @@ class _Daemon(MultiService):
 
     def _load(self) -> Config:
         config = load_config(self._path, self._data)
-        self._path = config.path  # If the file vanishes, the defaults will not do.
+        self._path = config.path  # A reload must not fall back on the defaults.
         return config if self._demo is None else self._demo.extend(config)
 
     def _reload(self) -> None:
@@ -125,7 +128,7 @@ class _Daemon(MultiService):
             self._collector.reload(self._load)
 
     def _started(self, _: None) -> None:
-        # Not before the reactor runs, so that a signal sent in reply is handled.
+        # Wait for the reactor to run, so that a signal sent in reply is handled.
         self._reactor.callWhenRunning(self._launcher.ready)
         if self._collector.config.path is None:
             _log.info(

@@ -10,7 +10,7 @@ V = TypeVar("V")
 class BoundedCache(Generic[K, V]):
     """Forgets its oldest entries when their weights add up past a limit.
 
-    A hit costs one dictionary look-up, since it is not recorded.
+    Using an entry does not make it younger, so a hit is one dictionary look-up.
     """
 
     def __init__(self, limit: int) -> None:

@@ -1,4 +1,4 @@
-"""Text files as people really save them."""
+"""Recognising the encodings in which people save text files."""
 
 import codecs
 
@@ -24,7 +24,7 @@ def decode_text(data: bytes) -> str:
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first four bytes give away, if they do.
+    """The encoding that a file's first four bytes reveal, or ``None``.
 
     UTF-16 is known without a byte-order mark too, if the text begins in ASCII.
     """

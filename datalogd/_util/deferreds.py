@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def attempt(function: Callable[[T], Any], argument: T) -> Deferred[None]:
-    """Call a sink's method, however it chooses to finish or to fail."""
+    """Call a function that may return, raise or be asynchronous, and wait for it."""
     try:
         return as_deferred(function(argument))
     except (Exception, SystemExit):
@@ -21,7 +21,7 @@ def attempt(function: Callable[[T], Any], argument: T) -> Deferred[None]:
 
 
 def as_deferred(result: object) -> Deferred[None]:
-    """What a method returned, as something to wait for."""
+    """Turn a result, which may be awaitable or a failure, into a Deferred."""
     if isinstance(result, Deferred):
         return result
     if iscoroutine(result):
@@ -43,7 +43,7 @@ def sleep(clock: IReactorTime, seconds: float) -> Deferred[None]:
 def wait_for(
     clock: IReactorTime, seconds: float, work: Deferred[Any]
 ) -> Deferred[bool]:
-    """Whether `work` ended in time. It is not cancelled, and keeps its result."""
+    """Fire with whether `work` ended in time. `work` itself is left untouched."""
     ended: Deferred[bool] = Deferred()
     timer = clock.callLater(seconds, ended.callback, False)
 
@@ -58,13 +58,13 @@ def wait_for(
 
 
 class Signal:
-    """Something that happens again and again, and that many may wait for."""
+    """A repeating event, which any number of callers can wait for."""
 
     def __init__(self) -> None:
         self._waiting: list[Deferred[None]] = []
 
     def wait(self) -> Deferred[None]:
-        """Fire the next time that it happens."""
+        """A Deferred that fires at the next call of `fire`."""
         waiter: Deferred[None] = Deferred(self._forget)
         self._waiting.append(waiter)
         return waiter

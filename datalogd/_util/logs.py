@@ -24,7 +24,7 @@ class ThinnedLog:
     def __init__(self, namespace: str, clock: IReactorTime) -> None:
         self.unthinned = Logger(namespace=namespace)
         self._clock = clock
-        self._owes_good_news = True
+        self._should_log_recovery = True
         self._windows: BoundedCache[str, _Window] = BoundedCache(100)
 
     def info(self, format: str, key: Hashable = None, **fields: object) -> None:
@@ -40,12 +40,12 @@ class ThinnedLog:
         self._emit(LogLevel.error, format, key, fields)
 
     def recovered(self, format: str, **fields: object) -> None:
-        """Log good news, unless it is the last thing that was logged already.
+        """Log that a fault is over, unless that was the last thing logged.
 
-        So the log never ends on a failure that is over, and cannot flood either.
+        This is not rate-limited, so the log never ends on a fault that is over.
         """
-        if self._owes_good_news:
-            self._owes_good_news = False
+        if self._should_log_recovery:
+            self._should_log_recovery = False
             self.unthinned.info(format, **fields)
 
     def _emit(
@@ -60,7 +60,7 @@ class ThinnedLog:
             window.left_out += 1
             return
         window.keys.add(key)
-        self._owes_good_news = True
+        self._should_log_recovery = True
         if window.left_out:
             format += " ({left_out} like this left out)"
             fields["left_out"], window.left_out = window.left_out, 0

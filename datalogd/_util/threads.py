@@ -1,4 +1,4 @@
-"""A thread for blocking work that must not share one."""
+"""A dedicated thread for blocking work."""
 
 from collections.abc import Callable
 from queue import SimpleQueue

@@ -1,4 +1,4 @@
-"""A call that can be put off or called off."""
+"""A timer that can be restarted or cancelled."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 
 class Timer:
-    """Has at most one call pending.
+    """Calls a function after a delay, and has at most one call pending.
 
     It keeps nothing of a call that is over, so it does not tie its owner into a
     cycle that only the garbage collector could free.
@@ -31,7 +31,7 @@ class Timer:
         self._call = self._clock.callLater(seconds, self._fire, action, *arguments)
 
     def cancel(self) -> None:
-        """Call off what is pending, if anything is."""
+        """Cancel the pending call, if there is one."""
         call, self._call = self._call, None
         if call is not None and call.active():
             call.cancel()

@@ -19,7 +19,7 @@ LATEST = (datetime(9999, 12, 29, tzinfo=UTC) - EPOCH) // MICROSECOND
 
 
 def to_micros(time: datetime) -> int:
-    """Microseconds since 1970. A time without a zone is counted as it reads."""
+    """Microseconds since 1970. A time without a zone is taken to be UTC."""
     return (time - (NAIVE_EPOCH if time.tzinfo is None else EPOCH)) // MICROSECOND
 
 
@@ -29,7 +29,7 @@ def from_micros(micros: int) -> datetime:
 
 
 def many_from_micros(many: Sequence[int]) -> list[datetime]:
-    """`from_micros` for one or more. It is quick where the steps between repeat."""
+    """Convert one or more times. This is fast when their intervals repeat."""
     steps = map(_step, map(sub, many[1:], many))
     return list(accumulate(steps, add, initial=from_micros(many[0])))
 

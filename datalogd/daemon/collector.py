@@ -42,7 +42,7 @@ class Collector(Service):
         self.reload_error: str | None = None
         """Why the latest reload was not applied in full, if it was not."""
         self.listening: Deferred[None] = Deferred()
-        """After a start: fires when every port is open, or fails with the reason."""
+        """Once started, this fires when every port is open, or fails with why not."""
         options = config.options
         limits = Limits.from_config(options.table("limits"))
         self.journal = Journal(config.data, limits=limits, reactor=reactor)
@@ -55,12 +55,12 @@ class Collector(Service):
 
     @property
     def sources(self) -> dict[str, Source]:
-        """By name. A reload replaces this."""
+        """The sources, by name. A reload replaces the dictionary."""
         return self._parts.sources
 
     @property
     def forwarders(self) -> dict[str, Forwarder]:
-        """By the sink's name. A reload replaces this."""
+        """Each sink's forwarder, by name. A reload replaces the dictionary."""
         return self._parts.forwarders
 
     @property
@@ -69,13 +69,13 @@ class Collector(Service):
         return self._retention.problem
 
     def privilegedStartService(self) -> None:
-        for service in self._facing_outwards():
+        for service in self._network_services():
             service.privilegedStartService()
 
     def startService(self) -> None:
         super().startService()
         self.journal.startService()
-        for service in (*self.forwarders.values(), *self._facing_outwards()):
+        for service in (*self.forwarders.values(), *self._network_services()):
             service.startService()
         self._retention.startService()
         self.listening = Deferred.fromCoroutine(self._announce())
@@ -89,7 +89,7 @@ class Collector(Service):
         """Change over to the configuration that `load` returns, or change nothing.
 
         The outcome is logged, and kept in `reload_error`. Requests that come
-        during a reload are met by one more.
+        during a reload cause one more reload, however many they are.
         """
         if self._reloading.waiting:
             return succeed(None)
@@ -101,16 +101,16 @@ class Collector(Service):
             for link in source.links:
                 link.clock_stepped(seconds)
 
-    def _facing_outwards(self) -> list[IService]:
+    def _network_services(self) -> list[IService]:
         return [*self.sources.values(), self.web]
 
     async def _announce(self) -> None:
-        for listener in listeners_in(self._facing_outwards()):
+        for listener in listeners_in(self._network_services()):
             await listener.listening()
         _log.info("storing records in {directory}", directory=self.journal.directory)
 
     async def _stop(self) -> None:
-        parts = [*self._facing_outwards(), *self.forwarders.values(), self._retention]
+        parts = [*self._network_services(), *self.forwarders.values(), self._retention]
         # A reload that is under way gives up, once what it is stopping has stopped.
         stopped = gatherResults([stop_all(parts), self._reloading.run(succeed, None)])
         await wait_for(self.reactor, STOP_SECONDS, stopped)
@@ -128,7 +128,7 @@ class Collector(Service):
             problems = [describe(error)]
             if isinstance(error, ConfigError):
                 problems = list(error.problems)
-            elif not isinstance(error, CannotListen | JournalError | TimeoutError):
+            elif not isinstance(error, CannotListen | JournalError):
                 _log.failure("while reloading")
             self.reload_error = "; ".join(problems)
             for problem in problems:
@@ -150,7 +150,7 @@ class Collector(Service):
         )
 
     def _check(self, config: Config) -> Parts:
-        """Build the parts. What needs a restart is checked too, to be ready for it."""
+        """Build the parts, and check even the keys that only a restart applies."""
         Limits.from_config(config.options.table("limits"))
         wanted = assemble(self.journal, config.options, self._descriptors)
         Web(self.reactor, self, config.options)

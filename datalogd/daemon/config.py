@@ -27,7 +27,7 @@ class Config:
     """A configuration that has been read, but not yet checked."""
 
     path: Path | None
-    """The file, unless these are the defaults."""
+    """The file that was read, or ``None`` for the default configuration."""
     options: Options
     data: Path
 
@@ -68,7 +68,8 @@ def _read(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
     except OSError as error:
-        hint = "; `datalogd init` writes one" * isinstance(error, FileNotFoundError)
+        is_absent = isinstance(error, FileNotFoundError)
+        hint = "; `datalogd init` writes one" if is_absent else ""
         raise ConfigError(f"cannot read {path}: {error.strerror}{hint}") from None
     if len(data) > LARGEST_FILE:
         raise ConfigError(f"{path} is over 16 MiB, which no configuration is")
@@ -87,7 +88,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _unmarked_text(data: bytes) -> str:
-    """A stray byte must not turn a UTF-8 file's names and paths into Windows-1252."""
+    """Decode UTF-8 or Windows-1252. A mixture is refused, as it would garble names."""
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
@@ -100,7 +101,7 @@ def _unmarked_text(data: bytes) -> str:
 
 
 def _hint(text: str, error: Exception) -> str:
-    """A likely cause. The line itself is not shown, since it may hold a secret."""
+    """A syntax error's likely cause. The line is not shown: it may hold a secret."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     return next((f"; {hint}" for mark, hint in _HINTS if re.search(mark, line)), "")

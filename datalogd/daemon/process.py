@@ -13,16 +13,16 @@ from threading import Thread
 from time import sleep
 from typing import Any, NoReturn
 
-from twisted.internet._resolver import GAIResolver
+from twisted.internet.selectreactor import SelectReactor
 from twisted.logger import Logger
-from twisted.python.threadpool import ThreadPool
 
 from datalogd.interfaces import IReactor
 
 EXIT_SECONDS = 9.0
-"""From being told to stop until the process ends, whatever has hung."""
+"""The longest that the process may take to end, once it has been told to stop."""
 
 _MOST_DESCRIPTORS = 2**20
+_MOST_FOR_SELECT = 1024
 _FAILED = b"1 datalogd did not start"
 
 _log = Logger(namespace="datalogd")
@@ -35,7 +35,7 @@ def descriptor_limit() -> int:
 
 
 def raise_descriptor_limit() -> None:
-    """Take all that the system allows. The usual 1024 is too few for a fleet."""
+    """Raise the limit as far as the system allows. 1,024 is too few for a fleet."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = _MOST_DESCRIPTORS if hard == resource.RLIM_INFINITY else hard
     while wanted > descriptor_limit():
@@ -45,26 +45,39 @@ def raise_descriptor_limit() -> None:
             wanted //= 2
 
 
-def calm_garbage_collector() -> None:
-    """Make its pauses, for which every acknowledgement waits, fewer and shorter."""
+def fit_descriptor_limit(reactor: IReactor) -> None:
+    """Allow as many descriptors as the system and the reactor can handle.
+
+    ``select`` fails on a descriptor of 1,024 or more, and it is Twisted's default on
+    macOS. Under a limit of 1,024, the listeners close old links before that.
+    """
+    if not isinstance(reactor, SelectReactor):
+        raise_descriptor_limit()
+        return
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    unlimited = hard == resource.RLIM_INFINITY
+    most = _MOST_FOR_SELECT if unlimited else min(hard, _MOST_FOR_SELECT)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
+    _log.warn(
+        "the select reactor allows only {most} open files, so links are limited to "
+        "half of that; for more, give twistd --reactor=kqueue or --reactor=poll",
+        most=most,
+    )
+
+
+def tune_garbage_collector() -> None:
+    """Make collections fewer and shorter, since acknowledgements wait for them."""
     gc.collect()
-    gc.freeze()  # The modules, which would otherwise be walked each time.
+    gc.freeze()  # Later collections skip all that is loaded by now.
     gc.set_threshold(10_000, 5, 10)
-
-
-def install_resolver(reactor: IReactor) -> None:
-    """Look names up in threads of their own, since a sink can fill the reactor's."""
-    pool = ThreadPool(0, 10, "datalogd resolver")
-    pool.start()
-    reactor.addSystemEventTrigger("during", "shutdown", pool.stop)
-    reactor.installNameResolver(GAIResolver(reactor, lambda: pool))
 
 
 class Launcher:
     """Whoever started the daemon and is waiting to hear how that went.
 
     That may be a person's shell, the parent that twistd leaves behind when it
-    daemonizes, or systemd. Make this before twistd forks. `twistd` is its options.
+    daemonizes, or systemd.
+    Make this before twistd forks, from twistd's own options.
     """
 
     def __init__(self, twistd: MutableMapping[str, Any]) -> None:
@@ -73,14 +86,14 @@ class Launcher:
         self._parent: int | None = None
         self._owns_pid_file = False
         with suppress(OSError):
-            self._stderr = os.dup(2)  # A daemon's own is about to be /dev/null.
+            self._stderr = os.dup(2)  # twistd is about to point 2 at /dev/null.
 
     def forked(self) -> None:
-        """Keep the parent waiting until we know. twistd would answer it too soon."""
+        """Take over answering the parent. twistd would report success too soon."""
         self._parent = self._twistd.pop("statusPipe", None)
         self._owns_pid_file = True
         if self._parent is not None:
-            # It would wait for ever if twistd gave up, as when --uid fails.
+            # The parent would wait for ever if twistd gave up, as when --uid fails.
             atexit.register(self._answer, b"", _FAILED)
 
     def ready(self) -> None:
@@ -99,7 +112,7 @@ class Launcher:
         self._answer(text.encode(errors="backslashreplace"), _FAILED)
 
     def notify(self, state: str) -> None:
-        """Tell systemd, if it has asked to be told."""
+        """Send a state such as ``READY=1`` to systemd, if it started the daemon."""
         if address := os.environ.get("NOTIFY_SOCKET"):
             with (
                 suppress(OSError),
@@ -110,7 +123,7 @@ class Launcher:
                 link.sendto(state.encode(), abstract if address[0] == "@" else address)
 
     def remove_pid_file(self) -> None:
-        """twistd does this only after an orderly end."""
+        """Remove the PID file, which twistd does only after an orderly end."""
         if self._owns_pid_file and self._twistd.get("pidfile"):
             self._owns_pid_file = False
             with suppress(OSError):
@@ -129,7 +142,7 @@ class Launcher:
         self._stderr = self._parent = None
 
 
-class Deadline:
+class ExitDeadline:
     """Ends the process if stopping takes too long.
 
     A sink can hang the reactor, or a thread that the reactor waits for. The
@@ -138,7 +151,7 @@ class Deadline:
 
     def __init__(self, launcher: Launcher) -> None:
         self.status = 1
-        """To exit with."""
+        """The process's exit status, if the deadline passes."""
         self._launcher = launcher
         self._armed: SimpleQueue[None] = SimpleQueue()  # Safe in a signal handler.
         self._is_armed = False
@@ -147,7 +160,7 @@ class Deadline:
         """Watch for the order to stop. Call this after twistd has forked."""
         Thread(target=self._enforce, name="datalogd deadline", daemon=True).start()
         reactor.addSystemEventTrigger("before", "shutdown", self._arm)
-        # By then the reactor has set its own handlers.
+        # Wait until the reactor has installed its own signal handlers.
         reactor.callWhenRunning(self._intercept, signal.SIGTERM)
         reactor.callWhenRunning(self._intercept, signal.SIGINT)
 
@@ -166,7 +179,7 @@ class Deadline:
         if not self._is_armed:
             self._is_armed = True
             self._armed.put(None)
-            # In case even our thread cannot run, or hangs on the log.
+            # SIGALRM ends the process if our thread cannot run, or hangs on the log.
             signal.setitimer(signal.ITIMER_REAL, EXIT_SECONDS + 0.8)
 
     def _enforce(self) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 
 from twisted.application.service import IService, IServiceCollection
+from twisted.internet import defer
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.logger import Logger
 
@@ -27,7 +28,7 @@ class Interrupted(Exception):
 
 
 class _Difference(Generic[T]):
-    """Puts the running parts that are unchanged in `wanted`, and lists the rest."""
+    """The parts that a reload stops and starts. Unchanged ones go into `wanted`."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Reload:
         journal: Journal,
         running: Parts,
         wanted: Parts,
-        may_go_on: Callable[[], bool],
+        is_running: Callable[[], bool],
     ) -> None:
         settings = running.settings | wanted.settings
         self.sources = _Difference(running.sources, wanted.sources, settings)
@@ -70,7 +71,7 @@ class Reload:
         ]
         wanted.settings = {part: settings[part] for part in kept}
         self._journal = journal
-        self._may_go_on = may_go_on
+        self._is_running = is_running
         self._spare = listeners_in(self.sources.leaving)
         self._handovers: list[tuple[Listener, Listener]] = []
         self._displaced: list[Listener] = []
@@ -88,14 +89,14 @@ class Reload:
         """Change the sources. A peer that calls meanwhile waits, and is served."""
         for new, old in self._handovers:
             new.take_over(old)
-        # The old go first, since a serial port can be open only once.
+        # The old sources stop first, since a serial port can be open only once.
         await stop_all(self.sources.leaving)
-        if not self._may_go_on():
+        if not self._is_running():
             await self._close_new_ports()
             raise Interrupted
         before = {source.name: source.factory for source in self.sources.leaving}
         for source in self.sources.coming:
-            # So that what has been dropped, even by this reload, goes on showing.
+            # Carry the counters over, so that dropped records are still shown.
             was, now = before.get(source.name), source.factory
             if isinstance(was, RecordFactory) and isinstance(now, RecordFactory):
                 now.counters.update(was.counters)
@@ -115,12 +116,15 @@ class Reload:
 
     async def _open_port(self, new: Listener) -> None:
         while True:
-            self._check()
+            self._raise_if_stopping()
             try:
                 await new.listen().addTimeout(LISTEN_SECONDS, self._journal.reactor)
                 return
+            except defer.TimeoutError:
+                reason = f"it did not open within {LISTEN_SECONDS} s"
+                raise CannotListen(new.endpoint, reason) from None
             except CannotListen as error:
-                # It may be ours, under another spelling or on another interface.
+                # One of our old listeners may have the port, written another way.
                 ours = [old for old in self._spare if old.acceptor.occupies(error.port)]
                 if not ours:
                     raise
@@ -131,8 +135,8 @@ class Reload:
     async def _restore_ports(self) -> None:
         await self._close_new_ports()
         for old in self._displaced:
-            if self._may_go_on():
-                with suppress(CannotListen):  # It logs this, and shows it.
+            if self._is_running():
+                with suppress(CannotListen):  # The listener logs the failure.
                     await old.listen()
 
     async def _close_new_ports(self) -> None:
@@ -141,24 +145,24 @@ class Reload:
 
     async def _change_sinks(self) -> None:
         known = await self._journal.read(lambda reader: reader.cursors())
-        self._check()
+        self._raise_if_stopping()
         await stop_all(self.sinks.leaving)
-        self._check()
+        self._raise_if_stopping()
         try:
             for forwarder in self.sinks.coming:
                 forwarder.startService()
         except Exception:
             await stop_all(self.sinks.coming)
             for forwarder in self.sinks.leaving:
-                self._check()
+                self._raise_if_stopping()
                 forwarder.startService()
             # A cursor that was left behind would hold retention back.
             for name in {each.name for each in self.sinks.coming} - known.keys():
                 await self._journal.transact(remove_cursor, name)
             raise
 
-    def _check(self) -> None:
-        if not self._may_go_on():
+    def _raise_if_stopping(self) -> None:
+        if not self._is_running():
             raise Interrupted
 
 

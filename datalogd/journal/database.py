@@ -1,6 +1,5 @@
 """The journal's files: creating, locking, checking and connecting to them."""
 
-import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -27,6 +26,8 @@ class DirectoryLock:
     """Makes one process the only writer of records, until it ends or lets go."""
 
     def __init__(self, directory: Path) -> None:
+        import fcntl  # Windows lacks it, and the library imports this module there too.
+
         self._file = (directory / _LOCK_NAME).open("a")
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -14,7 +14,7 @@ class Access:
     """The networks that peers must be in. ``None`` admits all."""
     max_connections: int = 12_000
     idle_timeout: float | None = 26 * 3600
-    """Long enough for a station that stays connected and reports once a day."""
+    """Seconds of silence before a link is closed. The default allows daily reports."""
 
     @classmethod
     def from_config(cls, table: Options) -> "Access":

@@ -20,8 +20,8 @@ LONGEST_RETRY_SECONDS = 5.0
 class Connector(Link):
     """Connects, and tries again for ever, at most five seconds apart.
 
-    A connection that has been silent for half of `silence` is stale. After all
-    of it, the connection is closed and opened again.
+    A connection that has been silent for half of `silence` seconds is shown as
+    stale. After `silence` seconds, it is closed and opened again.
     """
 
     def __init__(
@@ -103,11 +103,8 @@ class Connector(Link):
                     return
                 self._failed(describe(error))
             spent = max(self.reactor.seconds() - began, 0)
-            delay, self._delay = (
-                self._delay,
-                min(2 * self._delay, LONGEST_RETRY_SECONDS),
-            )
-            await sleep(self.reactor, max(delay - spent, 0))
+            await sleep(self.reactor, max(self._delay - spent, 0))
+            self._delay = min(2 * self._delay, LONGEST_RETRY_SECONDS)
 
     def _failed(self, error: str) -> None:
         if error != self._error:

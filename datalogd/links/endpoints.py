@@ -17,14 +17,21 @@ from datalogd.interfaces import IReactor
 from datalogd.links.systemd import parse_systemd
 
 BACKLOG = 4096
-"""Twisted's 50 would turn most of a fleet away after an outage."""
+"""Connections that may wait to be accepted. Twisted's 50 is too few for a fleet."""
 CONNECT_SECONDS = 5
 
 _KINDS = "endpoints begin with tcp:, udp:, serial:, tls: or unix:"
 _PART = re.compile(r"(?:\\.|[^\\:])*", re.DOTALL)
 _PATH_SETTINGS = {
-    *("path", "address", "privateKey", "certKey", "extraCertChain", "dhParameters"),
-    *("certificate", "trustRoots", "caCertsDir"),
+    "address",
+    "caCertsDir",
+    "certKey",
+    "certificate",
+    "dhParameters",
+    "extraCertChain",
+    "path",
+    "privateKey",
+    "trustRoots",
 }
 
 
@@ -69,10 +76,10 @@ class Claim(NamedTuple):
     kind: str
     name: str
     interface: str = ""
-    """Empty for all of them."""
+    """The local address, or empty for every IPv4 address."""
 
     def clashes_with(self, other: "Claim") -> bool:
-        """Whether the two cannot be had together."""
+        """Whether two links with these claims could not both be open."""
         mine, theirs = self.interface, other.interface
         if self[:2] != other[:2]:
             return False
@@ -82,12 +89,12 @@ class Claim(NamedTuple):
 
 
 def claim_of(description: str) -> Claim | None:
-    """What a valid endpoint to listen on, or a serial port, takes for itself."""
+    """The claim of a listening endpoint or a serial port, which must be valid."""
     kind, parts = _split(description, Path(), ())
     unnamed = [part for part in parts if "=" not in part]
     if kind in ("tcp", "tcp6", "ssl", "udp"):
         port = int(_setting(parts, "port") or unnamed[0])
-        interface = _setting(parts, "interface") or "::" * (kind == "tcp6")
+        interface = _setting(parts, "interface") or ("::" if kind == "tcp6" else "")
         transport = "udp" if kind == "udp" else "tcp"
         interface = "" if interface == "0.0.0.0" else interface
         return Claim(transport, str(port), interface) if port else None
@@ -129,7 +136,7 @@ def _parse(parser: Any, reactor: IReactor, kind: str, parts: list[str]) -> Any:
         reason = f"has no setting {unknown[1]}" if unknown else "has the wrong parts"
         raise ValueError(f"this {kind}: endpoint {reason}") from error
     except Exception as error:
-        hint = f"; {_KINDS}" * str(error).startswith("Unknown endpoint type")
+        hint = f"; {_KINDS}" if "Unknown endpoint type" in str(error) else ""
         raise ValueError(describe(error) + hint) from error
 
 
@@ -162,7 +169,7 @@ def _check_port(parts: list[str], index: int, example: str) -> None:
     named = [part[5:] for part in parts if part.startswith("port=")]
     ports = named or [part for part in parts if "=" not in part][index:]
     if not ports or not re.fullmatch("[0-9]{1,5}", ports[0]) or int(ports[0]) > 65535:
-        host = "a host and " * index
+        host = "a host and " if index else ""
         raise ValueError(f"needs {host}a port number up to 65535, as in {example}")
 
 

@@ -2,12 +2,13 @@
 
 import errno
 import termios
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import serial
-from twisted.internet import error
+from twisted.internet import error, fdesc
+from twisted.internet.abstract import FileDescriptor
 from twisted.internet.defer import Deferred, execute
 from twisted.internet.interfaces import (
     IAddress,
@@ -15,7 +16,6 @@ from twisted.internet.interfaces import (
     IProtocolFactory,
     IStreamClientEndpoint,
 )
-from twisted.internet.serialport import SerialPort
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
@@ -93,7 +93,7 @@ class SerialEndpoint:
         if protocol is None:
             port.close()
             raise error.NoProtocol()
-        _SerialTransport(protocol, port, self.reactor)
+        _SerialTransport(self.reactor, port, protocol)
         return protocol
 
 
@@ -121,66 +121,82 @@ def parse_serial(reactor: IReactor, *path: str, **settings: str) -> SerialEndpoi
 
 
 @implementer(ISerialTransport)
-class _SerialTransport(SerialPort):
-    """Twisted's serial transport, with what it lacks beside a TCP one."""
+class TerminalTransport(FileDescriptor):
+    """The transport of an open terminal device. A subclass opens and closes it.
+
+    Twisted's ``SerialPort`` cannot lock a port or change its speed, and has no
+    ``getPeer`` or ``abortConnection``.
+    """
 
     reactor: IReactor
 
     def __init__(
-        self, protocol: IProtocol, port: serial.Serial, reactor: IReactor
+        self, reactor: IReactor, descriptor: int, path: str, protocol: IProtocol
     ) -> None:
-        self._port = port
+        super().__init__(reactor)
+        self._descriptor = descriptor
+        self._address = SerialAddress(path)
+        self._protocol = protocol
         self._gathering = Timer(reactor)
-        self._address = SerialAddress(port.name or "")
-        self._serialFactory: Callable[..., serial.Serial] = lambda *_, **__: port  # type: ignore[assignment]
-        super().__init__(protocol, port.name, reactor)
+        self.connected = True
+        self.startReading()
+        protocol.makeConnection(self)
+
+    def fileno(self) -> int:
+        return self._descriptor
 
     def getPeer(self) -> IAddress:
         return self._address
 
-    def getHost(self) -> IAddress:
-        return self._address
+    getHost = getPeer
 
-    def fileno(self) -> int:
-        return self._port.fileno() if self._port.is_open else -1
+    def doRead(self) -> Any:  # noqa: N802
+        return fdesc.readFromFD(self._descriptor, self._protocol.dataReceived)
 
-    def flushInput(self) -> None:
-        """Opening the port has done this."""
-
-    def flushOutput(self) -> None:
-        """On a pseudo-terminal, this would discard what the other end has to read."""
+    def writeSomeData(self, data: bytes) -> Any:  # noqa: N802
+        return fdesc.writeToFD(self._descriptor, data)
 
     def set_baud_rate(self, baud_rate: int) -> None:
-        self._port.baudrate = baud_rate
+        """This does nothing here, since a pseudo-terminal works at any speed."""
 
     def gather(self, seconds: float) -> None:
         if self.connected and not self._gathering.pending:
             self.stopReading()
-            self._gathering.start(seconds, self._read_gathered)
-
-    def _read_gathered(self) -> None:
-        if not self.disconnecting:
-            self.startReading()
+            self._gathering.start(seconds, self.resumeProducing)
 
     def abortConnection(self) -> None:
         if self.connected:
+            self.disconnecting = True
             self.stopReading()
             self.stopWriting()
-            self.reactor.callLater(0, self._abort)
-
-    def _abort(self) -> None:
-        self.connectionLost(Failure(error.ConnectionAborted()))
+            reason = Failure(error.ConnectionAborted())
+            self.reactor.callLater(0, self.connectionLost, reason)
 
     def connectionLost(self, reason: Failure) -> None:
-        self._gathering.cancel()
-        if self._port.is_open:
-            self._discard_stuck_output()
+        if self.connected:
+            self._gathering.cancel()
             super().connectionLost(reason)
+            self._close()
+            self._descriptor = -1
+            self._protocol.connectionLost(reason)
 
-    def _discard_stuck_output(self) -> None:
-        """Closing a port waits for its output, which flow control may hold for ever."""
-        try:
+    def _close(self) -> None:
+        raise NotImplementedError
+
+
+class _SerialTransport(TerminalTransport):
+    def __init__(
+        self, reactor: IReactor, port: serial.Serial, protocol: IProtocol
+    ) -> None:
+        self._port = port
+        super().__init__(reactor, port.fileno(), port.name or "", protocol)
+
+    def set_baud_rate(self, baud_rate: int) -> None:
+        self._port.baudrate = baud_rate
+
+    def _close(self) -> None:
+        # Closing a port waits for its output, which flow control may hold for ever.
+        with suppress(OSError, termios.error):  # The port may have been unplugged.
             if (self._port.rtscts or self._port.xonxoff) and self._port.out_waiting:
                 self._port.reset_output_buffer()
-        except (OSError, termios.error):
-            return  # It has been unplugged.
+        self._port.close()

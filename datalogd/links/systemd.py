@@ -21,7 +21,7 @@ from datalogd.links.udp import AdoptedUDPEndpoint
 @implementer(IStreamServerEndpoint)
 @dataclass(frozen=True)
 class SystemdEndpoint:
-    """Unlike Twisted's, this takes UDP too, and can listen again after a reload.
+    """Unlike Twisted's endpoint, this takes UDP too, and can listen more than once.
 
     It looks for its socket only when it listens, so that a configuration can be
     checked outside systemd.
@@ -29,7 +29,7 @@ class SystemdEndpoint:
 
     reactor: IReactor
     selector: str
-    """``index=N`` or ``name=NAME``."""
+    """Which socket to take: ``index=N`` or ``name=NAME``."""
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
         return maybeDeferred(self._adopt, protocolFactory)

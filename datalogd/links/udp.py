@@ -91,7 +91,12 @@ class UDPClientEndpoint:
         protocol = factory.buildProtocol(_address(peer))
         if protocol is None:
             raise error.NoProtocol()
-        _bind(self.reactor, 0, "::" * isIPv6Address(host), _Client(protocol, peer))
+        _bind(
+            self.reactor,
+            0,
+            "::" if isIPv6Address(host) else "",
+            _Client(protocol, peer),
+        )
         return protocol
 
 

@@ -7,9 +7,11 @@ from twisted.internet.defer import Deferred
 from twisted.trial.unittest import TestCase
 
 from datalogd._util.deferreds import sleep
+from datalogd.daemon import reloading
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import load_config
 from datalogd.journal.cursors import read_cursors
+from datalogd.links.acceptor import Acceptor
 from tests.support.processes import free_port, scratch
 from tests.system.operating import source
 
@@ -89,6 +91,13 @@ class ReloadTests(TestCase):
         self.assert_free(fresh)
         await self.reload(source("a", self.port))
         self.assertIsNone(collector.reload_error)
+
+    async def test_a_port_that_never_opens_is_named_and_is_no_crash(self):
+        collector = self.start("")
+        self.patch(reloading, "LISTEN_SECONDS", 0)
+        self.patch(Acceptor, "open", lambda acceptor: Deferred())
+        await self.reload(source("a", self.port))
+        self.assertRegex(collector.reload_error, f"{self.port}.*not open within 0 s")
 
     async def test_a_sink_that_cannot_start_brings_the_old_ones_back(self):
         collector = self.start(archive())

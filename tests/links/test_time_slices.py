@@ -18,7 +18,7 @@ class Reactor:
     def seconds(self):
         return self.now
 
-    def callLater(self, delay, call):  # noqa: N802
+    def callLater(self, delay, call):
         self.calls.append(call)
 
     def run_timers(self):

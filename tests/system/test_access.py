@@ -7,6 +7,7 @@ import ssl
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from datalogd.daemon.process import raise_descriptor_limit
 from datalogd.links.fairness.reconnections import MOST_LINKS
 from tests.protocols.sixnet.examples import readings
 from tests.support.certificates import Authority
@@ -70,6 +71,22 @@ class AccessTests(SynchronousTestCase):
         self.assertNotIn("not reloaded", daemon.reload())
         daemon.stop()
         self.assertNotIn("EMFILE", daemon.log)
+
+    def test_the_select_reactor_is_kept_below_its_limit(self):
+        raise_descriptor_limit()
+        daemon = Rig(self, source("a", self.port))
+        with (daemon.extras / "sitecustomize.py").open("a") as file:
+            file.write("from twisted.internet.selectreactor import install; install()")
+        daemon.start()
+        station = Station(self, self.port).report(0)
+        for number in range(1, 12):
+            for _ in range(100):
+                Station(self, self.port)
+            station.report(number)
+        wait_until(lambda: "the process's limit of 512" in daemon.log, "the limit")
+        daemon.stop()
+        self.assertIn("--reactor=poll", daemon.log)
+        self.assertNotIn("Traceback", daemon.log)
 
 
 class TLSTests(SynchronousTestCase):

@@ -1,0 +1,137 @@
+"""Timers that keep their delays when the host's clock steps.
+
+Twisted sets timers by the wall clock. A step back of an hour would freeze them all
+for an hour, and a step forward would fire every time-out at once. Steps are common
+on small computers, which have no battery and learn the time after they boot.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from twisted.internet.error import AlreadyCalled
+from twisted.internet.interfaces import IDelayedCall
+from twisted.logger import Logger
+from zope.interface import directlyProvides, implementer, providedBy
+
+from datalogd.interfaces import IReactor
+
+LEAST_STEP = 0.5
+"""The smallest change, in seconds, that counts as a step. Slewing never counts."""
+
+_log = Logger(namespace="datalogd")
+
+
+class SteadyReactor:
+    """Wraps a reactor, and sets its own timers again after each step of the clock.
+
+    The daemon hands this to all its parts in place of the reactor. ``seconds`` still
+    tells the wall clock's time, which records need. `on_step` is called with the
+    size of a step before any timer is set or fired by the new time.
+    """
+
+    def __init__(
+        self, reactor: IReactor, monotonic: Callable[[], float] = time.monotonic
+    ) -> None:
+        directlyProvides(self, providedBy(reactor))
+        self.wrapped = reactor
+        self.monotonic = monotonic
+        self.on_step: Callable[[float], None] = lambda seconds: None
+        self.pending: dict[_SteadyCall, None] = {}
+        self._offset = reactor.seconds() - monotonic()
+        self._thread = threading.get_ident()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.wrapped, name)
+
+    def seconds(self) -> float:
+        """The wall clock's time, in seconds since 1970."""
+        now = self.wrapped.seconds()
+        if abs(now - self.monotonic() - self._offset) > LEAST_STEP:
+            self.handle_step()
+        return now
+
+    def callLater(
+        self, delay: float, action: Callable[..., object], /, *args: Any, **kwargs: Any
+    ) -> IDelayedCall:
+        return _SteadyCall(self, delay, partial(action, *args, **kwargs))
+
+    def start_watching(self) -> None:
+        """Look for a step each second. An idle reactor would sleep through one."""
+
+        def watch() -> None:
+            while True:
+                time.sleep(1)
+                if self._measure_step():
+                    self.wrapped.callFromThread(self.handle_step)
+
+        threading.Thread(target=watch, name="datalogd clock", daemon=True).start()
+
+    def handle_step(self) -> bool:
+        """If the clock has stepped, set every pending timer again, and say so."""
+        step = self._measure_step()
+        if not step or threading.get_ident() != self._thread:
+            return False
+        self._offset += step
+        for call in list(self.pending):
+            call.delay(0)
+        self.on_step(step)
+        _log.warn("this host's clock stepped by {step:+.1f} s", step=step)
+        return True
+
+    def _measure_step(self) -> float:
+        """The size of a step that has not been handled, or 0."""
+        while True:
+            before, now = self.monotonic(), self.wrapped.seconds()
+            # A pause of this thread between the readings would look like a step.
+            if self.monotonic() - before < LEAST_STEP / 5:
+                step = now - before - self._offset
+                return step if abs(step) > LEAST_STEP else 0
+
+
+@implementer(IDelayedCall)
+class _SteadyCall:
+    """A timer that knows when it is due by the monotonic clock."""
+
+    def __init__(
+        self, reactor: SteadyReactor, delay: float, action: Callable[[], object]
+    ) -> None:
+        self._reactor = reactor
+        self._action = action
+        self._set(delay)
+
+    def getTime(self) -> float:
+        return self._reactor.seconds() + self._due - self._reactor.monotonic()
+
+    def active(self) -> bool:
+        return self in self._reactor.pending
+
+    def cancel(self) -> None:
+        if self._call is None:
+            raise AlreadyCalled
+        # Twisted's call has just run if the step was noticed in `_fire`.
+        if self._call.active() or not self.active():
+            self._call.cancel()
+        del self._reactor.pending[self]
+
+    def reset(self, secondsFromNow: float) -> None:  # noqa: N803
+        self.cancel()
+        self._set(secondsFromNow)
+
+    def delay(self, secondsLater: float) -> None:  # noqa: N803
+        self.reset(max(self._due + secondsLater - self._reactor.monotonic(), 0))
+
+    def _set(self, delay: float) -> None:
+        self._reactor.seconds()  # Handle any step first.
+        self._due = self._reactor.monotonic() + delay
+        self._call: IDelayedCall | None
+        self._call = self._reactor.wrapped.callLater(delay, self._fire)
+        self._reactor.pending[self] = None
+
+    def _fire(self) -> None:
+        if not self._reactor.handle_step():
+            self._call = None
+            del self._reactor.pending[self]
+            self._action()
