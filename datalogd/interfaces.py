@@ -1,6 +1,7 @@
-"""The seams of datalogd: what a sink, a plugin or a transport provides."""
+"""The interfaces that sinks, plugins and transports provide."""
 
 from argparse import ArgumentParser
+from collections import Counter
 from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -27,12 +28,16 @@ __all__ = [
     "IBench",
     "IBulkSink",
     "ICorrectableSink",
+    "IDatagramTransport",
     "IExplainer",
+    "ILazyPlugin",
     "IReactor",
     "IRecordSink",
     "IRejectSink",
+    "ISerialTransport",
     "ISimulator",
     "ISinkFactory",
+    "ISourceFactory",
     "IVerb",
     "IWarningSink",
     "IWireFormat",
@@ -68,7 +73,7 @@ class RetryLater(Exception):
 
 
 class NoRoomForStream(Exception):
-    """A stream is past a limit, which trying again will not change. Others are not."""
+    """One stream is past a limit, so retrying is useless. Other streams still fit."""
 
 
 class IReactor(
@@ -90,7 +95,7 @@ class IReactor(
 
 
 class IRecordSink(Interface):
-    """Somewhere that records are safe.
+    """A destination that keeps records safe.
 
     A sink that also provides ``IService`` is started before its first batch
     and stopped after its last.
@@ -112,7 +117,7 @@ class IBulkSink(IRecordSink):
     def write_many(batches: Sequence[Batch]) -> Awaitable[None] | None:
         """Store all the batches, under the rules of `IRecordSink.write`.
 
-        Several may be of one stream. They come in the order stored.
+        Several batches may be of one stream. They are in the order stored.
         """
 
 
@@ -161,7 +166,10 @@ class IRejectSink(Interface):
 
 
 class ISinkFactory(IPlugin):
-    """The plugin for a type of sink."""
+    """The plugin for a type of sink.
+
+    ``datalogd plugins`` shows the first line of its class's docstring.
+    """
 
     name: str = Attribute("The sink's ``type`` in the configuration.")
 
@@ -175,7 +183,10 @@ class ISinkFactory(IPlugin):
 
 
 class IWireFormat(IPlugin):
-    """The plugin for a protocol."""
+    """The plugin for a protocol.
+
+    ``datalogd plugins`` shows the first line of its class's docstring.
+    """
 
     name: str = Attribute("A source's ``protocol`` in the configuration.")
 
@@ -185,8 +196,29 @@ class IWireFormat(IPlugin):
         """Make the factory for a source, from its name and its table.
 
         The factory serves every link of the source, and writes to `sink`.
-        The rules of `ISinkFactory.build_sink` apply.
+        It may provide `ISourceFactory`. The rules of `ISinkFactory.build_sink` apply.
         """
+
+
+class ILazyPlugin(Interface):
+    """A sink's or a format's plugin that imports its code only when it is used."""
+
+    summary: str = Attribute("What ``datalogd plugins`` shows in place of a docstring.")
+
+    def load() -> object:
+        """Import the code. ``datalogd plugins`` shows any exception as an error."""
+
+
+class ISourceFactory(Interface):
+    """What a wire format's factory may tell the daemon, as ``RecordFactory`` does."""
+
+    silence: float = Attribute("The default of the key ``silence``, in seconds.")
+    most_links: int | None = Attribute("The default of ``max_connections``, if any.")
+    counters: Counter[str] = Attribute("Counts of events. They survive a reload.")
+    problem: str | None = Attribute("What is wrong now and the way out, or ``None``.")
+
+    def drain() -> Awaitable[None] | None:
+        """Store the records that are still in memory. The links have been closed."""
 
 
 class IExplainer(IPlugin):
@@ -270,13 +302,13 @@ class IBench(Interface):
 
 
 class IHistory(Interface):
-    """A sink that remembers earlier runs, which helps to judge clocks."""
+    """A sink that remembers earlier runs, so that a factory can check clocks."""
 
     def latest(key: tuple[str, str, str]) -> tuple[int, datetime] | None:
-        """The number and time that a stream has reached, if it is numbered."""
+        """The number and time of a stream's latest record, if it has numbers."""
 
     def last_received() -> datetime | None:
-        """The latest time that this host's clock has shown on a record."""
+        """The latest time at which any record was received, by this host's clock."""
 
 
 class ISerialTransport(Interface):
@@ -288,7 +320,7 @@ class ISerialTransport(Interface):
     def gather(seconds: float) -> None:
         """Let input collect in the system for a moment, to be read in one go.
 
-        It holds 4 KiB at least, so keep to a few milliseconds.
+        The system may hold as little as 4 KiB, so keep to a few milliseconds.
         """
 
 

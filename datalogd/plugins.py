@@ -2,6 +2,7 @@
 
 import pkgutil
 from argparse import ArgumentParser
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -9,17 +10,18 @@ from types import ModuleType
 from typing import Any
 
 import twisted.plugins
-from twisted.internet.interfaces import IProtocolFactory
 from twisted.plugin import getPlugins
 from zope.interface import implementer
 
 from datalogd._util.logs import describe
 from datalogd.interfaces import (
     IExplainer,
+    ILazyPlugin,
     IReactor,
     IRecordSink,
     ISimulator,
     ISinkFactory,
+    ISourceFactory,
     IVerb,
     IWireFormat,
 )
@@ -32,6 +34,7 @@ class MissingLibrary(ConfigError):
     """A built-in sink needs an extra that is not installed."""
 
 
+@implementer(ILazyPlugin)
 @dataclass(frozen=True)
 class _Stub:
     """Stands for one of datalogd's modules, which is imported only when it is used."""
@@ -71,11 +74,8 @@ class BuiltInFormat(_Stub):
         sink: IRecordSink,
         source: str,
         options: Mapping[str, Any],
-    ) -> IProtocolFactory:
-        factory: IProtocolFactory = self.load().build_factory(
-            reactor, sink, source, options
-        )
-        return factory
+    ) -> Any:
+        return self.load().build_factory(reactor, sink, source, options)
 
 
 class _VerbStub(_Stub):
@@ -147,6 +147,30 @@ class Installed:
             case several:
                 modules = " and ".join(type(each).__module__ for each in several)
                 raise ValueError(f"{modules} both provide {name!r}; uninstall one")
+
+
+@implementer(ISourceFactory)
+class _UndeclaredFactory:
+    """Adapts a factory that does not declare `ISourceFactory`.
+
+    The factory may still have some of the attributes, and those are used.
+    """
+
+    def __init__(self, factory: object) -> None:
+        self.silence = getattr(factory, "silence", 3600)
+        self.most_links = getattr(factory, "most_links", None)
+        self.problem = getattr(factory, "problem", None)
+        counters = getattr(factory, "counters", None)
+        self.counters = Counter(counters if isinstance(counters, Mapping) else {})
+
+    def drain(self) -> None:
+        pass
+
+
+def as_source_factory(factory: object) -> ISourceFactory:
+    """The present state of whatever factory a wire format has built."""
+    declared: ISourceFactory | None = ISourceFactory(factory, None)
+    return _UndeclaredFactory(factory) if declared is None else declared
 
 
 def failures() -> Iterator[tuple[str, str]]:

@@ -159,11 +159,10 @@ class SinkContract:
 
     async def test_records_of_one_time_with_and_without_numbers(self) -> None:
         batch = _batch(range(6))
+        numbers = [7, 7, 8, None, None, None]
         records = [
             record._replace(time=_START, number=number)
-            for record, number in zip(
-                batch.records, [7, 7, 8, *[None] * 3], strict=True
-            )
+            for record, number in zip(batch.records, numbers, strict=True)
         ]
         await self._write(await self._start(), Batch(batch.stream, records))
         await self._expect(range(6))

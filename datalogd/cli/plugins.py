@@ -6,8 +6,8 @@ from typing import Any
 
 from datalogd._util.logs import describe
 from datalogd.cli.reading import add_listing_format, print_listing
-from datalogd.interfaces import ISinkFactory, IWireFormat
-from datalogd.plugins import BuiltInFormat, BuiltInSink, Installed, failures
+from datalogd.interfaces import ILazyPlugin, ISinkFactory, IWireFormat
+from datalogd.plugins import Installed, failures
 
 EXAMPLE = "datalogd plugins --format jsonl"
 
@@ -33,8 +33,8 @@ def _items() -> Iterator[dict[str, Any]]:
         yield {"kind": "failed", "name": module, "summary": None, "error": cause}
 
 
-def _about(plugin: object) -> dict[str, str | None]:
-    if not isinstance(plugin, BuiltInFormat | BuiltInSink):
+def _about(plugin: Any) -> dict[str, str | None]:
+    if not ILazyPlugin.providedBy(plugin):
         summary = (type(plugin).__doc__ or type(plugin).__module__).strip()
         return {"summary": summary.partition("\n")[0], "error": None}
     try:

@@ -1,6 +1,5 @@
 """``datalogd ports``."""
 
-import grp
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
@@ -34,12 +33,12 @@ def _run(arguments: Namespace) -> None:
 def describe_ports(
     ports: Iterable[Any], stable_names: Path
 ) -> Iterator[dict[str, Any]]:
-    """pyserial's ports, each with the ``path`` to configure. None is opened."""
+    """Describe pyserial's ports without opening them. Users configure ``path``."""
     by_id, by_path = (_links(stable_names / each) for each in ("by-id", "by-path"))
     for port in sorted(ports):
         device = os.path.realpath(port.device)
         paths = [by_id.get(device), by_path.get(device)]
-        # Adapters without a serial number share one id, which goes to the latest.
+        # Adapters without a serial number all get the same id, so prefer the path.
         if not port.serial_number:
             paths.reverse()
         yield {
@@ -63,7 +62,7 @@ def _problem(device: str) -> str | None:
     if os.access(device, os.R_OK | os.W_OK):
         return None
     try:
-        group = grp.getgrgid(os.stat(device).st_gid).gr_name
-    except (OSError, KeyError):
+        group = Path(device).group()
+    except (OSError, KeyError, NotImplementedError):
         return "this user cannot open it"
     return f"this user cannot open it; its group is {group}"

@@ -14,7 +14,7 @@ from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocolFactory
 
-from datalogd._util.deferreds import wait_for
+from datalogd._util.deferreds import as_deferred, wait_for
 from datalogd._util.logs import describe
 from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
@@ -34,23 +34,21 @@ from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.links.listener import Listener
 from datalogd.links.tls import tls_from_config
 from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
-from datalogd.plugins import Installed
-from datalogd.protocols import RecordFactory, Zones
+from datalogd.plugins import Installed, as_source_factory
+from datalogd.protocols import Zones
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.sinks.forwarding import Forwarding
 
 DRAIN_SECONDS = 2.0
 
-_SOURCE_KEYS = (
-    *("protocol", "listen", "connect", "silence", "timezone", "stations"),
-    *("allow", "max_connections", "idle_timeout", "tls"),
-)
+_LINK_KEYS = ("listen", "connect", "allow", "max_connections", "idle_timeout", "tls")
+_SOURCE_KEYS = ("protocol", "silence", "timezone", "stations", *_LINK_KEYS)
 _SINK_KEYS = ("type", "sources", "stations", "tables", "start", "batch_size", "timeout")
 _CREDENTIALS = (".pem", ".crt", ".cer", ".key")
 
 
 class Source(MultiService):
-    """One factory, and its links."""
+    """The service for one source: its factory and its links."""
 
     def __init__(
         self, reactor: IReactor, name: str, protocol: str, factory: IProtocolFactory
@@ -63,7 +61,7 @@ class Source(MultiService):
 
     @property
     def links(self) -> list[Link]:
-        """Its links."""
+        """The source's links, in the order configured."""
         return list(self)
 
     def stopService(self) -> Deferred[None]:
@@ -72,23 +70,23 @@ class Source(MultiService):
 
     async def _stop(self) -> None:
         await super().stopService()
-        if isinstance(self.factory, RecordFactory):
-            await wait_for(self._reactor, DRAIN_SECONDS, self.factory.drain())
+        drained = as_deferred(as_source_factory(self.factory).drain())
+        await wait_for(self._reactor, DRAIN_SECONDS, drained)
 
 
 @dataclass
 class Parts:
-    """All that a reload can change."""
+    """The parts of a collector that a reload can replace."""
 
     sources: dict[str, Source]
     forwarders: dict[str, Forwarder]
     policy: Policy
     settings: dict[Source | Forwarder, object]
-    """All that each was built from, to tell whether it has changed."""
+    """What each part was built from. A reload compares these to find changes."""
 
 
 def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -> Parts:
-    """Build the parts. Mistakes are noted in `options`; use nothing if there are."""
+    """Build the parts. Mistakes are noted in `options`, and make the parts unusable."""
     formats = Installed.discover(IWireFormat)
     sink_types = Installed.discover(ISinkFactory)
     sources, sinks = options.tables("sources"), options.tables("sinks")
@@ -122,15 +120,13 @@ def _build_source(
     plugin = _plugin(table, "protocol", plugins)
     access, tls = Access.from_config(table), tls_from_config(table)
     listen, connect = table.strings("listen", ()), table.strings("connect", ())
-    if not ("listen" in table or "connect" in table) or [] in (
-        table.get("listen"),
-        table.get("connect"),
-    ):
+    given = [table[key] for key in ("listen", "connect") if key in table]
+    if not given or [] in given:
         table.complain(None, 'needs `listen` or `connect`, as in listen = "tcp:1594"')
     if "tls" in table:
         _check_tls_links(table, listen)
-    silence = table.parsed("silence", duration_or_off, None)
-    Zones.from_config(table)  # So that it is checked even if the format ignores it.
+    table.allow("silence")  # It is read below, once the factory has given its default.
+    Zones.from_config(table)  # Check the zones, even if the format ignores them.
     labels = labels_from_config(table)
     sink = Labeller(journal, labels) if labels else journal
     factory: Any = None
@@ -142,15 +138,14 @@ def _build_source(
         table.complain("protocol", "the plugin's build_factory returned no factory")
     if plugin is None:
         _check_common_keys(table, _SOURCE_KEYS)
-    if "silence" not in table:
-        silence = getattr(factory, "silence", RecordFactory.silence)
-    if "max_connections" not in table and (most := getattr(factory, "most_links", 0)):
-        access = replace(access, max_connections=most)
+    defaults = as_source_factory(factory)
+    silence = table.parsed("silence", duration_or_off, defaults.silence)
+    if "max_connections" not in table and defaults.most_links:
+        access = replace(access, max_connections=defaults.most_links)
     source = Source(reactor, name, str(table.get("protocol")), factory)
-    for key, description in [
-        *(("listen", each) for each in listen),
-        *(("connect", each) for each in connect),
-    ]:
+    endpoints = [("listen", each) for each in listen]
+    endpoints += [("connect", each) for each in connect]
+    for key, description in endpoints:
         try:
             # A serial port is opened the same way, whoever speaks first.
             if key == "connect" or description.startswith("serial:"):
@@ -189,8 +184,8 @@ def _build_forwarder(
 def _plugin(table: Options, key: str, plugins: Installed) -> Any:
     """The plugin that `key` names.
 
-    After a mistake, it is the one that was probably meant, so that the table's
-    other mistakes are found too.
+    If the key or its value is misspelt, return the plugin that was probably meant,
+    so that it can report the table's other mistakes too.
     """
     plugin = table.parsed(key, lambda value: plugins.choose(as_string(value)))
     if plugin is None:
@@ -208,7 +203,7 @@ def _nearest(word: str, words: Collection[str], likeness: float = 0.7) -> list[s
 
 
 def _built(table: Options, build: Callable[[], Any]) -> Any:
-    """What a plugin builds; or ``None``, with the reason noted in its table."""
+    """Call a plugin's `build`. If it raises, note why in `table` and give None."""
     try:
         return build()
     except ConfigError as error:
@@ -224,7 +219,10 @@ def _built(table: Options, build: Callable[[], Any]) -> Any:
 
 
 def _check_common_keys(table: Options, keys: Collection[str]) -> None:
-    """Without its plugin, a key is surely wrong only if it is nearly one of ours."""
+    """Report misspellings of the common keys in a table whose plugin is missing.
+
+    Any other key might be one of the plugin's own.
+    """
     for key in table:
         if key not in keys and _nearest(key, keys, 0.85):
             table.complain(key, "unknown key" + suggestion(key, keys))
@@ -245,7 +243,7 @@ def _check_tls_links(table: Options, listen: Collection[str]) -> None:
 def _check_claims(
     source: Source, table: Options, claims: list[tuple[Claim, str]]
 ) -> None:
-    """Note links that want what an earlier one has, and add the others to `claims`."""
+    """Report each link whose port or device is in `claims` already, and add it."""
     for link in source.links:
         if isinstance(link, Connector) and not link.endpoint.startswith("serial:"):
             continue
@@ -260,7 +258,7 @@ def _check_claims(
 
 
 def _check_sink_sources(table: Options, known: Collection[str]) -> None:
-    """A misspelt source would let a sink's cursor pass its records by."""
+    """Report unknown sources. With a misspelt one, a sink would skip its records."""
     for name in table.strings("sources", ()):
         if name not in known:
             table.complain(

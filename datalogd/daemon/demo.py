@@ -23,7 +23,7 @@ from datalogd.protocols.sixnet import device as sixnet
 from datalogd.protocols.sixnet.datalog import NUMBERS, RecordFormat
 
 HISTORY_SECONDS = 3600
-"""What the loggers have stored when the demo begins, so that plots are not empty."""
+"""How much backlog the loggers start with, so that the plots are not empty."""
 
 _PUMP_STATIONS = {11: "north-well", 12: "pump-house", 13: "reservoir"}
 _PUMP_FIELDS = {
@@ -52,7 +52,7 @@ _BOILER = {
 
 
 class Demo(MultiService):
-    """The devices. Start them before the collector, and stop them after it."""
+    """Simulated devices. Start them before the collector, and stop them after it."""
 
     def __init__(self, reactor: IReactor) -> None:
         super().__init__()
@@ -66,9 +66,8 @@ class Demo(MultiService):
             self._call("sixnet", sixnet.Station(reactor, options))
         weather = LoggerNetOptions(**self._history(interval=5))
         self._answer("ldep", LoggerNet(reactor, weather))
-        boiler = NET0Options.from_config(Options({"messages": {"0": _BOILER}})).layout(
-            0
-        )
+        source = Options({"messages": {"0": _BOILER}})
+        boiler = NET0Options.from_config(source).layout(0)
         self._answer("net0", net0.Station(reactor, net0.StationOptions(layout=boiler)))
         self._answer("log4", Meter(reactor))
 
@@ -102,7 +101,7 @@ class Demo(MultiService):
         return replace(config, options=options)
 
     def _history(self, interval: int) -> dict[str, Any]:
-        """Numbers follow from the time, so that one run continues another."""
+        """A device's backlog. Numbers follow from the time, so runs leave no gap."""
         backlog = HISTORY_SECONDS // interval
         first = int(self._reactor.seconds()) // interval - backlog + 1
         return {
@@ -116,7 +115,7 @@ class Demo(MultiService):
         name = self._client(protocol)
         endpoint = client_endpoint(self._reactor, name)
         link = Connector(self._reactor, name, endpoint, device)
-        # The log is the collector's. A station's own would only confuse it.
+        # Silence the device's end, or its lines would be taken for the collector's.
         link.log.unthinned = Logger(observer=LogPublisher())
         self.addService(link)
 

@@ -13,7 +13,7 @@ from datalogd.daemon.assembly import Parts, Source
 from datalogd.journal import Journal
 from datalogd.journal.cursors import remove_cursor
 from datalogd.links.listener import CannotListen, Listener
-from datalogd.protocols import RecordFactory
+from datalogd.plugins import as_source_factory
 from datalogd.sinks.forwarder import Forwarder
 
 T = TypeVar("T", Source, Forwarder)
@@ -98,8 +98,7 @@ class Reload:
         for source in self.sources.coming:
             # Carry the counters over, so that dropped records are still shown.
             was, now = before.get(source.name), source.factory
-            if isinstance(was, RecordFactory) and isinstance(now, RecordFactory):
-                now.counters.update(was.counters)
+            as_source_factory(now).counters.update(as_source_factory(was).counters)
             with _log.failuresHandled("while starting {source}", source=source.name):
                 source.startService()
 

@@ -1,5 +1,7 @@
 """The wire formats, and the parts from which to build another."""
 
+from datalogd._util.packing import Chunk, PackedBatch
+from datalogd._util.row_formats import BinaryRows, JsonRows
 from datalogd.labels.zones import Zones
 from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.factory import RecordFactory
@@ -7,4 +9,15 @@ from datalogd.protocols.faults import Faults
 from datalogd.protocols.protocol import LinkProtocol
 from datalogd.protocols.spool import Spool
 
-__all__ = ["Explanation", "Faults", "LinkProtocol", "RecordFactory", "Spool", "Zones"]
+__all__ = [
+    "BinaryRows",
+    "Chunk",
+    "Explanation",
+    "Faults",
+    "JsonRows",
+    "LinkProtocol",
+    "PackedBatch",
+    "RecordFactory",
+    "Spool",
+    "Zones",
+]

@@ -9,10 +9,11 @@ class Explanation:
     """One frame, or one stretch of bytes that is not a frame."""
 
     offset: int
-    """Where it starts in the capture."""
+    """The index of its first byte in the capture."""
     data: bytes
     summary: str
+    """What kind of frame it is, in a few words."""
     details: Sequence[tuple[str, str]] = ()
     """The name and the value of each field, in order."""
     problem: str | None = None
-    """Why it is bad, if it is."""
+    """What is wrong with these bytes, or ``None`` for a good frame."""

@@ -1,31 +1,37 @@
-"""What the protocols share across the links of one source."""
+"""The base class of a wire format's factory, which serves one source."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self
 
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import ClientFactory
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd._util.deferreds import attempt
 from datalogd._util.logs import ThinnedLog, describe
 from datalogd._util.reactors import global_reactor
 from datalogd._util.timestamps import from_micros, to_micros
-from datalogd.interfaces import IHistory, IRecordSink, IRejectSink
+from datalogd.interfaces import (
+    IHistory,
+    IReactor,
+    IRecordSink,
+    IRejectSink,
+    ISourceFactory,
+)
 from datalogd.labels.zones import LocalTimes, Zones
 from datalogd.links.fairness.buffers import BufferLimit
 from datalogd.options import Options
 from datalogd.records import Batch, Field, Reject, Stream
 
-F = TypeVar("F")
-
-# No host that runs this code can rightly show an earlier time.
+# This code did not exist before then, so a host that shows an earlier time is wrong.
 _BUILT = datetime(2026, 1, 1, tzinfo=UTC)
 
 
+@implementer(ISourceFactory)
 class RecordFactory(ClientFactory):
     """A factory whose protocols hand records to a sink.
 
@@ -36,13 +42,19 @@ class RecordFactory(ClientFactory):
     protocol: Any
 
     protocol_name = ""
-    """Goes into every stream, and is the default name of the source."""
+    """The protocol's name. Every stream carries it, and it is the default `source`."""
+
+    read_options: ClassVar[Any] = None
+    """A function of a source's ``Options``, if the protocol has keys of its own.
+
+    `from_config` calls it, and passes the result to the constructor after the sink.
+    """
 
     silence: float = 3600
-    """Seconds of silence after which the daemon reopens a link, by default."""
+    """The default of the key ``silence``: seconds without input that reopen a link."""
 
     most_links: int | None = None
-    """The default of ``max_connections``, if even an idle link takes work."""
+    """The default of ``max_connections``. Set it if even an idle link takes work."""
 
     def __init__(
         self,
@@ -57,13 +69,29 @@ class RecordFactory(ClientFactory):
         self.source = self.protocol_name if source is None else source
         self.zones = zones or Zones()
         self.local_times = LocalTimes(self.zones, self.now_micros, self._recall)
+        """Gives the UTC offset of each clock reading, going by `zones`."""
         self.log = ThinnedLog(f"datalogd.{self.protocol_name}", reactor)
+        """A log that writes each kind of event at most once a minute."""
         self.counters: Counter[str] = Counter()
-        """Events worth watching, such as ``dropped_records``, by fixed names."""
-        self.buffers = BufferLimit(self.source, self.counters, self.log)
+        """Counts of events, such as ``dropped_records``. Keep to a few fixed names."""
+        self.buffer_limit = BufferLimit(self.source, self.counters, self.log)
         self.problem: str | None = None
         """What is wrong with this source right now, in words for a person."""
         self._history = IHistory(sink, None)
+
+    @classmethod
+    def from_config(
+        cls, reactor: IReactor, sink: IRecordSink, source: str, table: Mapping[str, Any]
+    ) -> Self:
+        """Make the factory from a source's table, or raise ``ConfigError``.
+
+        This can serve as a wire format's ``build_factory``.
+        """
+        table = Options.of(table)
+        options = [cls.read_options(table)] if cls.read_options else []
+        zones = Zones.from_config(table)
+        table.check()
+        return cls(sink, *options, source=source, zones=zones, reactor=reactor)
 
     def now_micros(self) -> int:
         """This host's time, in microseconds since 1970."""
@@ -75,7 +103,10 @@ class RecordFactory(ClientFactory):
         return from_micros(self.now_micros())
 
     def trusted_now(self) -> datetime | None:
-        """This host's time, unless it is plainly wrong. Set devices only by this."""
+        """This host's time, or ``None`` if its clock is plainly wrong.
+
+        Use this, not `now`, to set a device's clock.
+        """
         now = self.now()
         seen = self._history.last_received() if self._history else None
         latest = max(_BUILT, seen or _BUILT)
@@ -91,11 +122,11 @@ class RecordFactory(ClientFactory):
         return None
 
     def stream(self, station: str, table: str, fields: Iterable[Field]) -> Stream:
-        """A stream of this source."""
+        """Make a stream that has this factory's source and protocol."""
         return Stream(self.source, station, table, tuple(fields), self.protocol_name)
 
     def store(self, batch: Batch) -> Deferred[None]:
-        """Fire when the batch is safe, and so may be acknowledged.
+        """Write a batch to the sink. Fires when it is safe to acknowledge.
 
         Pass a failure to `store_failed`.
         """
@@ -119,8 +150,9 @@ class RecordFactory(ClientFactory):
         table: str | None = None,
         acknowledged: bool = False,
     ) -> Deferred[None]:
-        """Fire when input that could not be understood has been kept.
+        """Keep input that could not be understood. Fires when it has been kept.
 
+        Set `acknowledged` if the device will forget the input afterwards.
         Pass a failure to `store_failed`.
         """
         self.counters["rejects"] += 1
@@ -155,22 +187,3 @@ class RecordFactory(ClientFactory):
     def _recall(self, station: str, table: str) -> tuple[int, int] | None:
         latest = self._history and self._history.latest((self.source, station, table))
         return (latest[0], to_micros(latest[1])) if latest else None
-
-
-def factory_builder(
-    factory: Callable[..., F], read_options: Callable[[Options], object]
-) -> Callable[[Any, IRecordSink, str, Mapping[str, Any]], F]:
-    """The ``build_factory`` of a built-in format's `IWireFormat` plugin."""
-
-    def build_factory(
-        reactor: IReactorTime,
-        sink: IRecordSink,
-        source: str,
-        options: Mapping[str, Any],
-    ) -> F:
-        table = Options.of(options)
-        settings, zones = read_options(table), Zones.from_config(table)
-        table.check()
-        return factory(sink, settings, source=source, zones=zones, reactor=reactor)
-
-    return build_factory

@@ -6,7 +6,10 @@ from collections.abc import Mapping
 
 
 class Faults:
-    """Decides when a simulated device misbehaves, the same way for the same seed."""
+    """Decides when a simulated device misbehaves.
+
+    `chances` maps each fault's name to its probability. Equal seeds give equal runs.
+    """
 
     def __init__(
         self, chances: Mapping[str, float] | None = None, seed: int | None = None

@@ -1,4 +1,4 @@
-"""What the protocols share on one link: ordered replies, and back-pressure."""
+"""The base class of a wire format's protocol: ordered replies and back-pressure."""
 
 from collections import deque
 from collections.abc import Callable
@@ -20,12 +20,15 @@ from zope.interface import implementer
 from datalogd.interfaces import IDatagramTransport, ISerialTransport
 from datalogd.links.fairness.buffers import BufferLimit
 from datalogd.links.fairness.shares import peer_of
+from datalogd.protocols.factory import RecordFactory
 
 MOST_REPLIES = 64
-"""Replies that one link may be waiting for before it is no longer read."""
+"""A link is not read while it owes this many replies."""
 
 _SLOT_BYTES = 128
+"""Roughly the memory that one reserved reply takes."""
 _FEW_BYTES = 1024
+"""A link that holds no more than this is not counted against the source's bound."""
 
 Slot = list[bytes]
 """A place in the order of replies. It is empty until its reply is known."""
@@ -44,8 +47,7 @@ class LinkProtocol(Protocol):
 
     transport: Any
 
-    buffers: BufferLimit | None = None
-    """Its factory's, if it is to keep within them. See `count_buffered`."""
+    _buffer_limit: BufferLimit | None = None
 
     def __init__(self) -> None:
         self._slots: deque[Slot] = deque()
@@ -65,6 +67,8 @@ class LinkProtocol(Protocol):
             ISerialTransport.providedBy(transport)
             or IDatagramTransport.providedBy(transport)
         )
+        if isinstance(self.factory, RecordFactory):
+            self._buffer_limit = self.factory.buffer_limit
         if IConsumer.providedBy(transport):
             transport.registerProducer(self, True)
         super().makeConnection(transport)
@@ -73,12 +77,12 @@ class LinkProtocol(Protocol):
         self.connected = False
         self._slots.clear()
         self.cancel_quiet()
-        if self.buffers is not None:
-            self.buffers.forget(self)
+        if self._buffer_limit is not None:
+            self._buffer_limit.forget(self)
 
     @cached_property
     def peer(self) -> str:
-        """Who is at the other end: a host, or else this link."""
+        """Who is at the other end: its address, or this link's id if it has none."""
         address = getattr(self.transport, "getPeer", lambda: None)()
         return peer_of(address, self)
 
@@ -89,14 +93,21 @@ class LinkProtocol(Protocol):
 
     @property
     def buffered(self) -> int:
-        """Roughly the bytes that this link holds. A subclass adds its input."""
-        return self._queued + self._unread + _SLOT_BYTES * len(self._slots)
+        """Roughly how many bytes this link holds in memory.
+
+        This counts replies. Override it to add the input that a subclass holds.
+        """
+        return self.unsent + _SLOT_BYTES * len(self._slots)
 
     def count_buffered(self) -> None:
-        """Call after each read. It may close this link, or another."""
+        """Count `buffered` against the source's bound. Call this after each read.
+
+        If the source's links hold over 16 MiB in all, this closes the fullest links
+        of the peer that holds the most. This link may be among them.
+        """
         size = self.buffered
-        if size > _FEW_BYTES and self.connected and self.buffers is not None:
-            self.buffers.grown(self, size)
+        if size > _FEW_BYTES and self.connected and self._buffer_limit is not None:
+            self._buffer_limit.grown(self, size)
 
     @property
     def overloaded(self) -> bool:
@@ -152,17 +163,20 @@ class LinkProtocol(Protocol):
     def when_quiet(
         self, clock: IReactorTime, seconds: float, action: Callable[[], object]
     ) -> None:
-        """Act after a while, unless this is called again or the link ends first."""
+        """Call `action` after `seconds`, unless the link closes first.
+
+        Each call replaces the one before. Call it after each read that leaves a
+        frame unfinished, to learn when the line has gone quiet.
+        """
         self.cancel_quiet()
         if self.connected:
             self._quiet = clock.callLater(seconds, action)
 
     def cancel_quiet(self) -> None:
-        """Call off `when_quiet`."""
-        if self._quiet is not None:
-            if self._quiet.active():
-                self._quiet.cancel()
-            self._quiet = None
+        """Cancel the call that `when_quiet` has pending, if there is one."""
+        if self._quiet is not None and self._quiet.active():
+            self._quiet.cancel()
+        self._quiet = None
 
     def close(self) -> None:
         """Close the link once every reply has been sent."""
@@ -175,6 +189,7 @@ class LinkProtocol(Protocol):
         getattr(self.transport, "abortConnection", self.transport.loseConnection)()
 
     def _pace(self) -> None:
+        """Pause, resume or close the transport, as the replies now require."""
         if not self.connected:
             return
         if self._closing and not self._slots:

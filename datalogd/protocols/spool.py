@@ -1,4 +1,4 @@
-"""Holding records that their device cannot send again."""
+"""A buffer for records that their device cannot send again."""
 
 from collections import deque
 from itertools import groupby
@@ -55,15 +55,15 @@ class Spool:
         return not self._down and self._weight >= self._limit // 8
 
     def caught_up(self) -> Deferred[None]:
-        """Fire when no longer `behind`."""
+        """Fire when the spool is no longer `behind`."""
         return self._caught_up.wait() if self.behind else succeed(None)
 
     def add(
         self, stream: Stream, record: Record, weight: int = 1, peer: str | None = None
     ) -> None:
-        """Take a record. Give it a time received, since it may wait here.
+        """Take a record. Set its ``received``, because it may wait here a while.
 
-        A weight of one is for a record of a few values.
+        `weight` stands for the record's memory: 1 for a record of a few values.
         """
         if self._weight + weight > self._limit:
             self._drop(1, "storage has not kept up and the buffer is full")
@@ -93,7 +93,7 @@ class Spool:
         count = min(len(self._waiting), MOST_RECORDS_A_WRITE)
         taken = [self._waiting.popleft() for _ in range(count)]
         self._writing += count
-        # As few batches as will keep the order within each stream.
+        # Make as few batches as possible, keeping the order within each stream.
         taken.sort(key=lambda held: held.stream.key)
         runs = [list(run) for _, run in groupby(taken, key=lambda held: held.stream)]
         for run in runs:
@@ -110,7 +110,8 @@ class Spool:
                 self._drop(len(run), describe(outcome.value or Exception()))
             else:
                 self._failed += run
-                self._down, run = True, []
+                self._down = True
+                run = []  # These records are still held, so their weight stays.
                 self._timer.cancel()
         self._weight -= sum(held.weight for held in run)
         if not self._writing:
@@ -125,7 +126,7 @@ class Spool:
         self._failed = []
         if not self._waiting:
             if self._draining and (total := self._factory.counters["dropped_records"]):
-                # The other lines are thinned, and the counter is about to go.
+                # Log the total: earlier lines were rate-limited, and the run is ending.
                 self._factory.log.warn(
                     "{source}: dropped {total} records in all",
                     key=total,

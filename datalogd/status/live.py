@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal, Selection
 from datalogd.links.base import Link
+from datalogd.plugins import as_source_factory
 
 MOST_COUNTERS = 64
 """The most counters shown for one source, in case a plugin has one for each station."""
@@ -78,12 +79,12 @@ def live_state(collector: Collector) -> dict[str, Any]:
 
 
 def _source(name: str, source: Source) -> dict[str, Any]:
-    # A plugin's factory need have neither attribute, or may mean something else by it.
-    counters = getattr(source.factory, "counters", None)
-    problem = getattr(source.factory, "problem", None)
+    factory = as_source_factory(source.factory)
+    problem = factory.problem
+    # The types are checked, because a plugin's mistake must not break the page.
     counts = [
         (key, count)
-        for key, count in (counters.items() if isinstance(counters, Mapping) else ())
+        for key, count in factory.counters.items()
         if isinstance(key, str) and isinstance(count, int)
     ]
     # Put dropped records first, so that the limit on counters never hides them.

@@ -81,6 +81,29 @@ class PluginTests(SynchronousTestCase):
             [each["sink"] for each in daemon.list("rejects")], ["inbox", None]
         )
 
+    def test_the_wire_format_has_decode_simulate_and_a_verb(self):
+        shutil.copytree(EXAMPLES / "readings_format", self.site)
+        self.assertIn("send one reading", datalogd("--help").stdout)
+        reading, answer = listing("decode", "readings", b"a 1 0 t=2\nOK 1\n".hex())
+        self.assertEqual(dict(reading["details"])["values"], "{'t': 2.0}")
+        self.assertEqual((answer["summary"], answer["offset"]), ("answer", 10))
+
+        port = free_port()
+        config = f"""
+            [sources.garden]
+            protocol = "readings"
+            listen = "tcp:{port}:interface=127.0.0.1"
+        """
+        daemon, endpoint = Daemon(self, config).start(), f"tcp:127.0.0.1:{port}"
+        flags = ["--count", "5", "--rate", "50", "--fault", "garble=0.5", "--seed", "1"]
+        done = datalogd("simulate", "readings", "--connect", endpoint, *flags)
+        self.assertRegex(done.stderr, r"acknowledged: 5, garble: \d")
+        sent = datalogd("readings", endpoint, "barn", 7, 1767605400, "t=1")
+        self.assertEqual(sent.stdout, "OK 7\n")
+        stored = [(each["station"], each["number"]) for each in daemon.list("export")]
+        self.assertEqual(stored[:5], [("shed", number) for number in range(5)])
+        self.assertEqual(stored[-1], ("barn", 7))
+
     def test_a_plugin_that_cannot_be_imported_is_named_with_the_cause(self):
         plugins = self.site / "twisted" / "plugins"
         plugins.mkdir(parents=True)

@@ -8,6 +8,7 @@ simulates LoggerNet, and `explain` describes captured bytes. `server`, `encoder`
 
 from datalogd.protocols.ldep.options import LDEPOptions
 from datalogd.protocols.ldep.protocol import LDEPFactory, LDEPProtocol
-from datalogd.protocols.ldep.protocol import build_factory as build_factory
 
 __all__ = ["LDEPFactory", "LDEPOptions", "LDEPProtocol"]
+
+build_factory = LDEPFactory.from_config

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from datalogd._util.cache import BoundedCache
@@ -16,8 +15,7 @@ from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.row_formats import JsonRows
 from datalogd._util.timestamps import SECOND, from_micros, to_micros
 from datalogd.interfaces import IRecordSink, RecordsRefused
-from datalogd.labels.zones import Zones
-from datalogd.protocols.factory import RecordFactory, factory_builder
+from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.ldep.decoder import (
     TOO_LONG,
     BadLine,
@@ -55,7 +53,6 @@ class LDEPProtocol(LinkProtocol):
 
     def connectionMade(self) -> None:
         self._parser = Parser(self.factory.decoder)
-        self.buffers = self.factory.buffers
 
     @property
     def buffered(self) -> int:
@@ -178,20 +175,15 @@ class LDEPFactory(RecordFactory):
 
     protocol = LDEPProtocol
     protocol_name = "ldep"
+    read_options = LDEPOptions.from_config
 
     silence = 130 * 60
     """A little more than twice the interval of an hourly table."""
 
     def __init__(
-        self,
-        sink: IRecordSink,
-        options: LDEPOptions | None = None,
-        *,
-        source: str | None = None,
-        zones: Zones | None = None,
-        reactor: IReactorTime | None = None,
+        self, sink: IRecordSink, options: LDEPOptions | None = None, **common: Any
     ) -> None:
-        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        super().__init__(sink, **common)
         self.options = options or LDEPOptions()
         self.decoder = Decoder(self.options.encoding, self.options.escapes)
         self._plans: WeakKeyDictionary[Table, _Plan] = WeakKeyDictionary()
@@ -257,6 +249,3 @@ class LDEPFactory(RecordFactory):
             [at for at, each in enumerate(fields) if each.type == FieldType.TIMESTAMP],
         )
         return plan
-
-
-build_factory = factory_builder(LDEPFactory, LDEPOptions.from_config)

@@ -16,7 +16,6 @@ from datalogd.protocols.log4.messages import (
 )
 from datalogd.protocols.log4.options import Limit, Log4Options
 from datalogd.protocols.log4.protocol import Log4Factory, Log4Protocol
-from datalogd.protocols.log4.protocol import build_factory as build_factory
 
 __all__ = [
     "Alarm",
@@ -30,3 +29,5 @@ __all__ = [
     "Log4Protocol",
     "Sampling",
 ]
+
+build_factory = Log4Factory.from_config

@@ -3,14 +3,13 @@
 from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
-from twisted.internet.interfaces import IAddress, IReactorTime
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.logs import describe
 from datalogd.interfaces import IRecordSink, ISerialTransport
-from datalogd.labels.zones import Zones
-from datalogd.protocols.factory import RecordFactory, factory_builder
+from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Identity, read_identity
@@ -49,7 +48,7 @@ class Log4Protocol(Commands):
         )
 
     def connectionMade(self) -> None:
-        self.buffers, self.recorder.peer = self.factory.buffers, self.peer
+        self.recorder.peer = self.peer
         self.factory.meters.append(self)
         self.session.start()
 
@@ -150,19 +149,14 @@ class Log4Factory(RecordFactory):
 
     protocol = Log4Protocol
     protocol_name = "log4"
+    read_options = Log4Options.from_config
     silence = 5.0  # A meter answers two keep-alives a second, whatever its period.
     most_links = 256  # Every link is sent keep-alives, even one that is not a meter.
 
     def __init__(
-        self,
-        sink: IRecordSink,
-        options: Log4Options | None = None,
-        *,
-        source: str | None = None,
-        zones: Zones | None = None,
-        reactor: IReactorTime | None = None,
+        self, sink: IRecordSink, options: Log4Options | None = None, **common: Any
     ) -> None:
-        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        super().__init__(sink, **common)
         self.options = options or Log4Options()
         self.silence = max(self.silence, 3 * self.options.timeout)
         self.spool = Spool(self)
@@ -188,6 +182,3 @@ class Log4Factory(RecordFactory):
             for problem in meter.session.problems.values()
         )
         self.problem = next(problems, None)
-
-
-build_factory = factory_builder(Log4Factory, Log4Options.from_config)

@@ -10,7 +10,6 @@ from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Layout, Variable
 from datalogd.protocols.net0.options import Message, NET0Options
 from datalogd.protocols.net0.protocol import NET0Factory, NET0Protocol
-from datalogd.protocols.net0.protocol import build_factory as build_factory
 
 __all__ = [
     "ExchangeFailed",
@@ -21,3 +20,5 @@ __all__ = [
     "NET0Protocol",
     "Variable",
 ]
+
+build_factory = NET0Factory.from_config

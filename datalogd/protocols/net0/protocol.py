@@ -8,7 +8,7 @@ from typing import Any
 from weakref import proxy
 
 from twisted.internet.defer import Deferred, execute, maybeDeferred
-from twisted.internet.interfaces import IAddress, IReactorTime
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -16,8 +16,7 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.logs import describe
 from datalogd._util.timestamps import from_micros
 from datalogd.interfaces import IRecordSink
-from datalogd.labels.zones import Zones
-from datalogd.protocols.factory import RecordFactory, factory_builder
+from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.net0.base import BaseNET0Protocol
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Mismatch, Values
@@ -55,7 +54,6 @@ class NET0Protocol(BaseNET0Protocol):
             factory.reactor, options.address, options.timeout, factory.counters
         )
         self.factory: NET0Factory = factory
-        self.buffers = factory.buffers
         request = partial(NET0Protocol._request, proxy(self))
         self._poller = Poller(factory.health, factory.reactor, options, request)
         self._responding: set[Deferred[Any]] = set()
@@ -251,17 +249,12 @@ class NET0Factory(RecordFactory):
 
     protocol = NET0Protocol
     protocol_name = "net0"
+    read_options = NET0Options.from_config
 
     def __init__(
-        self,
-        sink: IRecordSink,
-        options: NET0Options | None = None,
-        *,
-        source: str | None = None,
-        zones: Zones | None = None,
-        reactor: IReactorTime | None = None,
+        self, sink: IRecordSink, options: NET0Options | None = None, **common: Any
     ) -> None:
-        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        super().__init__(sink, **common)
         self.options = options or NET0Options()
         self.links: list[NET0Protocol] = []
         """The links that are open, oldest first."""
@@ -310,6 +303,3 @@ class NET0Factory(RecordFactory):
         values: Deferred[Any] = maybeDeferred(ask, request.source, request.nco)
         values.addTimeout(self.options.timeout, self.reactor)
         return values.addCallback(encode)
-
-
-build_factory = factory_builder(NET0Factory, NET0Options.from_config)

@@ -7,6 +7,7 @@ the collector's side and `options` its settings. `device` simulates a station, a
 
 from datalogd.protocols.sixnet.options import SixnetOptions
 from datalogd.protocols.sixnet.protocol import SixnetFactory, SixnetProtocol
-from datalogd.protocols.sixnet.protocol import build_factory as build_factory
 
 __all__ = ["SixnetFactory", "SixnetOptions", "SixnetProtocol"]
+
+build_factory = SixnetFactory.from_config

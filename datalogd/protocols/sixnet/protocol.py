@@ -1,8 +1,8 @@
 """The collector's side: store each report, and then acknowledge it."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -11,9 +11,8 @@ from datalogd._util.packing import Chunk, PackedBatch, make_chunks
 from datalogd._util.row_formats import BinaryRows
 from datalogd._util.timestamps import SECOND, to_micros
 from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
-from datalogd.labels.zones import Zones
 from datalogd.links.fairness.reconnections import Reconnections
-from datalogd.protocols.factory import RecordFactory, factory_builder
+from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.protocol import LinkProtocol, Slot
 from datalogd.protocols.sixnet.datalog import (
     NEW_RECORDS,
@@ -55,7 +54,6 @@ class SixnetProtocol(LinkProtocol):
 
     def connectionMade(self) -> None:
         self._datagrams: bool = IDatagramTransport.providedBy(self.transport)
-        self.buffers = self.factory.buffers
         self._history = self.factory.reconnections.opened(self)
         modem_init = self.factory.options.modem_init
         if modem_init and ISerialTransport.providedBy(self.transport):
@@ -176,17 +174,12 @@ class SixnetFactory(RecordFactory):
 
     protocol = SixnetProtocol
     protocol_name = "sixnet"
+    read_options = SixnetOptions.from_config
 
     def __init__(
-        self,
-        sink: IRecordSink,
-        options: SixnetOptions | None = None,
-        *,
-        source: str | None = None,
-        zones: Zones | None = None,
-        reactor: IReactorTime | None = None,
+        self, sink: IRecordSink, options: SixnetOptions | None = None, **common: Any
     ) -> None:
-        super().__init__(sink, source=source, zones=zones, reactor=reactor)
+        super().__init__(sink, **common)
         self.options = options or SixnetOptions()
         self.reconnections = Reconnections(self.counters)
         self._files: BoundedCache[
@@ -286,6 +279,3 @@ class SixnetFactory(RecordFactory):
         stream = self.stream(str(station), str(file), fields)
         entry = (stream, rows, self.local_times.fixed_offset(stream.station))
         return self._files.put((station, file, layout), entry, 1 + len(spec) // 16)
-
-
-build_factory = factory_builder(SixnetFactory, SixnetOptions.from_config)

@@ -4,18 +4,36 @@ The logger sends ``STATION NUMBER SECONDS name=value ...``, and repeats the line
 until it is answered with ``OK NUMBER``.
 """
 
-from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import NamedTuple
 
 from zope.interface import implementer
 
-from datalogd.interfaces import IReactor, IRecordSink, IWireFormat
-from datalogd.options import Options
+from datalogd.interfaces import IWireFormat
 from datalogd.protocols import LinkProtocol, RecordFactory
 from datalogd.records import Batch, Field, FieldType, Record
 
 LONGEST_LINE = 4096
+
+
+class Reading(NamedTuple):
+    station: str
+    number: int
+    time: datetime
+    values: dict[str, float]
+
+
+def parse(line: bytes) -> Reading:
+    """Read one line, or raise ``ValueError``."""
+    station, number, seconds, *pairs = line.decode().split()
+    values = {name: float(value) for name, value in (each.split("=") for each in pairs)}
+    if len(values) < len(pairs):
+        raise ValueError("a name is repeated")
+    try:
+        time = datetime.fromtimestamp(float(seconds), UTC)
+    except (OverflowError, OSError):
+        raise ValueError("the time is out of range") from None
+    return Reading(station, int(number), time, values)
 
 
 class ReadingsProtocol(LinkProtocol):
@@ -29,12 +47,17 @@ class ReadingsProtocol(LinkProtocol):
                 self._take(line)
         if len(self._unfinished) > LONGEST_LINE:
             self.abort()
+        self.count_buffered()
+
+    @property
+    def buffered(self) -> int:
+        return super().buffered + len(self._unfinished)
 
     def _take(self, line: bytes) -> None:
         slot = self.reserve_reply()
         try:
-            batch = self.factory.parse(line)
-        except (ValueError, OverflowError, OSError) as error:
+            batch = self.factory.batch(parse(line))
+        except ValueError as error:
             kept = self.factory.reject(line, str(error))
             answer = kept.addCallback(lambda _: b"BAD\n")
         else:
@@ -49,13 +72,10 @@ class ReadingsFactory(RecordFactory):
     protocol = ReadingsProtocol
     protocol_name = "readings"
 
-    def parse(self, line: bytes) -> Batch:
-        station, number, seconds, *readings = line.decode().split()
-        pairs = [reading.split("=") for reading in readings]
-        fields = [Field(name, FieldType.FLOAT) for name, _ in pairs]
-        time = datetime.fromtimestamp(float(seconds), UTC)
-        record = Record(int(number), time, tuple(float(value) for _, value in pairs))
-        return Batch(self.stream(station, "readings", fields), [record])
+    def batch(self, reading: Reading) -> Batch:
+        fields = [Field(name, FieldType.FLOAT) for name in reading.values]
+        record = Record(reading.number, reading.time, tuple(reading.values.values()))
+        return Batch(self.stream(reading.station, "readings", fields), [record])
 
 
 @implementer(IWireFormat)
@@ -63,13 +83,4 @@ class ReadingsFormat:
     """Lines of name=value readings."""
 
     name = "readings"
-
-    def build_factory(
-        self,
-        reactor: IReactor,
-        sink: IRecordSink,
-        source: str,
-        options: Mapping[str, Any],
-    ) -> ReadingsFactory:
-        Options.of(options).check()
-        return ReadingsFactory(sink, source=source, reactor=reactor)
+    build_factory = ReadingsFactory.from_config
