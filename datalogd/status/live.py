@@ -8,6 +8,7 @@ from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal, Selection
 from datalogd.links.base import Link
 from datalogd.plugins import as_source_factory
+from datalogd.sinks.forwarder import Forwarder
 
 MOST_COUNTERS = 64
 """The most counters shown for one source, in case a plugin has one for each station."""
@@ -22,15 +23,6 @@ class Source(Protocol):
     def factory(self) -> object: ...
     @property
     def links(self) -> Sequence[Link]: ...
-
-
-class Forwarder(Protocol):
-    """The service that delivers records to one sink."""
-
-    @property
-    def status(self) -> Any: ...
-    @property
-    def forwarding(self) -> Any: ...
 
 
 class Collector(Protocol):
