@@ -13,9 +13,15 @@ from zope.interface import implementer
 
 from datalogd._util.packing import with_ids
 from datalogd._util.threads import Worker
-from datalogd.interfaces import IBulkSink, IReactor, IRecordSink, RecordsRefused
+from datalogd.interfaces import (
+    IBulkSink,
+    ICorrectableSink,
+    IReactor,
+    IRecordSink,
+    RecordsRefused,
+)
 from datalogd.options import Options, Secret, as_string
-from datalogd.records import Batch
+from datalogd.records import Batch, Correction
 from datalogd.sinks.remote.answers import parse_json
 from datalogd.sinks.remote.http import HTTPPoster, Response
 from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
@@ -93,13 +99,20 @@ def _as_measurement(value: object) -> NameTemplate:
     return NameTemplate(as_string(value), escape_name)
 
 
-@implementer(IBulkSink)
+@implementer(IBulkSink, ICorrectableSink)
 class InfluxDBSink(Service):
     """Posts records as points. They are safe when the server answers 204.
 
     A server may store part of a request that fails. That does no harm, since
     the same record makes the same point again.
     """
+
+    correction_effect = (
+        "Each corrected record is written again with a higher revision, which "
+        "overwrites its values; nothing is deleted, so the old point stays if the "
+        "time, station or table changes, and the old value stays if a field is "
+        "renamed or becomes missing."
+    )
 
     def __init__(
         self, reactor: IReactor, worker: Worker, encoder: Encoder, poster: HTTPPoster
@@ -115,6 +128,14 @@ class InfluxDBSink(Service):
 
     def write_many(self, batches: Sequence[Batch]) -> Deferred[None]:
         return Deferred.fromCoroutine(self._write(batches))
+
+    def correct(self, corrections: Sequence[Correction]) -> Deferred[None]:
+        noted = self._worker.call(self._encoder.note_moves, corrections)
+        revised = [correction.after for correction in corrections]
+        return noted.addCallback(lambda _: self.write_many(revised))
+
+    def finish_corrections(self) -> None:
+        """Nothing is put off."""
 
     def stopService(self) -> Deferred[None]:
         super().stopService()

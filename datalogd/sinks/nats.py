@@ -76,8 +76,13 @@ def _as_stream(value: object) -> str:
     return as_string(value)
 
 
-class NATSSink(BrokerSink):
+class NATSSink(BrokerSink[NATSConnection]):
     """Publishes to a JetStream stream, trying the servers in turn."""
+
+    correction_effect = (
+        "Each corrected record is added to the stream again, with the same id and a "
+        "higher revision, and its earlier message stays in the stream."
+    )
 
     def __init__(self, settings: NATSSettings, log: ThinnedLog) -> None:
         super().__init__(settings.subject)

@@ -32,6 +32,8 @@ class BlockingSink:
     """This sink's default for the key ``batch_size``."""
     write_timeout: float | None = None
     """This sink's default for the key ``timeout``, in seconds."""
+    correction_effect: str | None = None
+    """What ``datalogd correct`` says that this sink will do, in one sentence."""
     warning: str | None = None
     """See `IWarningSink`. The reactor thread reads this, so it must not block."""
 
@@ -76,6 +78,7 @@ class ThreadedSink(Service):
         self._sink = sink
         self._worker = Worker(reactor, f"datalogd {type(sink).__name__}")
         self._is_open = False
+        self.correction_effect = sink.correction_effect
         if self.batch_size is None:
             self.batch_size = sink.batch_size
         if self.write_timeout is None:

@@ -4,9 +4,9 @@ import math
 from datetime import UTC, datetime, timedelta
 
 from datalogd._util.deferreds import attempt
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import ICorrectableSink, RecordsRefused
 from datalogd.options import ConfigError
-from datalogd.records import Batch, Field, FieldType, Record, Stream
+from datalogd.records import Batch, Correction, Field, FieldType, Record, Stream
 from tests.support.certificates import Authority
 from tests.support.processes import scratch
 
@@ -39,6 +39,14 @@ def one(number, values=None, *, station="12", table="hourly", **changes):
     return Batch(stream, [record._replace(**changes)])
 
 
+def corrected(before, values=None, **changes):
+    """The correction of a batch that `one` made, with the changes that `one` takes."""
+    (record,) = before.records
+    kept = {"station": before.stream.station, "time": record.time, "id": record.id}
+    kept |= {"position": record.position, "revision": record.revision + 1}
+    return Correction(before, one(record.number, values, **kept | changes))
+
+
 class RemoteCase:
     """Define `module`, `options`, and for `ServerTests` a `server`."""
 
@@ -58,6 +66,10 @@ class RemoteCase:
 
     async def write(self, sink, *batches):
         await attempt(sink.write_many, batches)
+
+    async def correct(self, sink, *corrections):
+        await attempt(ICorrectableSink(sink).correct, corrections)
+        await attempt(lambda sink: sink.finish_corrections(), sink)
 
     async def failure(self, sink, *batches):
         try:
@@ -177,6 +189,23 @@ class BrokerTests(ServerTests):
         await self.write(self.started(), *map(one, range(3), programs))
         self.assertEqual([each["values"] for each in self.server.records()], programs)
 
+    async def test_a_correction_is_published_with_its_revision(self):
+        sink, first = self.started(), corrected(one(1), {"depth": 2.5}, station="well")
+        await self.write(sink, first.before)
+        await self.correct(sink, first)
+        await self.correct(sink, corrected(first.after, station="12"))
+        self.assertEqual(
+            [
+                (each["id"], each.get("revision"), each["station"], each["values"])
+                for each in self.server.records()
+            ],
+            [
+                ("id1", None, "12", {"level": 1.5}),
+                ("id1", 1, "well", {"depth": 2.5}),
+                ("id1", 2, "12", {"level": 1.5}),
+            ],
+        )
+
     async def test_a_connection_lost_while_idle_is_no_failure(self):
         sink = self.started()
         await self.write(sink, one(0))
@@ -220,6 +249,9 @@ class OptionTests(RemoteCase):
 
     def test_a_password_needs_a_name(self):
         self.assert_mistake("^username: is required", password=PASSWORD)
+
+    def test_the_sink_says_what_a_correction_leaves_stale(self):
+        self.assertRegex(self.build().correction_effect, r"^Each corrected [^.]*\.$")
 
     def test_an_unknown_key(self):
         self.assert_mistake('did you mean "username"', usernme="me")

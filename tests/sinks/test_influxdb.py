@@ -1,6 +1,6 @@
 import json
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from urllib.parse import unquote
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredQueue
@@ -20,6 +20,7 @@ from tests.sinks.remote import (
     OptionTests,
     RemoteCase,
     ServerTests,
+    corrected,
     one,
 )
 from tests.support.brokers import InfluxDB
@@ -142,6 +143,71 @@ class InfluxDBTests(ServerTests, SinkContract, TestCase):
         ids = [point["id"] for point in self.server.records()]
         self.assertEqual(ids, [f"id{n}" for n in range(1, 500)])
         self.assertEqual(len(self.server.query("SHOW SERIES")), 1)
+
+    async def test_a_corrected_value_overwrites_the_old_one(self):
+        correction = corrected(one(1), {"level": 2.5})
+        await self.write(self.started(), correction.before)
+        sink = self.started()
+        for _ in range(2):
+            await self.correct(sink, correction)
+        await self.write(sink, correction.after)
+        self.assertEqual(self.values(), [{"level": 2.5, "revision": 1}])
+
+    async def test_what_a_correction_leaves_stale(self):
+        """As the manual says."""
+        corrections = [
+            corrected(one(1), {"depth": 2.5}),
+            corrected(one(2), {"level": None}),
+            corrected(one(3), time=START + timedelta(hours=1)),
+            corrected(one(4), station="well"),
+        ]
+        sink = self.started()
+        await self.write(sink, *(each.before for each in corrections))
+        await self.correct(sink, *corrections)
+        self.assertCountEqual(
+            list(zip(self.numbers(), self.values(), strict=True)),
+            [
+                (1, {"level": 1.5, "depth": 2.5, "revision": 1}),
+                (2, {"level": 1.5, "revision": 1}),
+                (3, {"level": 1.5}),
+                (3, {"level": 1.5, "revision": 1}),
+                (4, {"level": 1.5}),
+                (4, {"level": 1.5, "revision": 1}),
+            ],
+        )
+
+    async def test_records_that_move_onto_old_points_make_no_new_series(self):
+        def at(seconds):
+            return START + timedelta(seconds=seconds)
+
+        batches = [one(None, id=f"id{n}", position=n, time=at(n)) for n in range(1200)]
+        sink = self.started()
+        await self.write(sink, *batches)
+        moves = [corrected(each, time=at(n + 1000)) for n, each in enumerate(batches)]
+        await self.correct(sink, *moves[:100])
+        await self.correct(sink, *moves[100:])
+        ids = [point["id"] for point in self.server.records() if "revision" in point]
+        self.assertEqual(ids, [f"id{n}" for n in range(1200)])
+        self.assertEqual(len(self.server.query("SHOW SERIES")), 1)
+
+    async def test_records_that_clash_are_corrected_each_in_its_own_point(self):
+        batches = [one(None, id=f"id{n}", position=n) for n in (1, 1001)]
+        sink = self.started()
+        await self.write(sink, *batches)
+        await self.correct(sink, corrected(batches[1], {"level": 2.5}))
+        levels = {point["id"]: point["level"] for point in self.server.records()}
+        self.assertEqual(levels, {"id1": 1.5, "id1001": 2.5})
+
+    async def test_the_revision_gives_way_to_a_field_of_that_name(self):
+        own = {"revision": "B"}
+        sink = self.started()
+        await self.correct(
+            sink, corrected(one(1), own), corrected(one(2), station="13")
+        )
+        self.assertEqual(
+            self.values(),
+            [own | {"revision:record": 1}, {"level": 1.5, "revision:record": 1}],
+        )
 
     async def test_times_out_of_range_are_refused(self):
         sink = self.started()

@@ -1,17 +1,29 @@
 import contextlib
+import json
 import signal
 import socket
+from datetime import UTC, datetime, timedelta
 from urllib.parse import unquote
 
 from paho.mqtt.client import MQTT_ERR_PROTOCOL, Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.publish import single
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.sinks import mqtt
-from datalogd.sinks.remote import broker
+from datalogd.sinks.remote import broker, mqtt_connection
 from datalogd.testing import SinkContract
-from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
+from tests.sinks.remote import (
+    NAMES,
+    PASSWORD,
+    START,
+    BrokerTests,
+    OptionTests,
+    RemoteCase,
+    corrected,
+    one,
+)
 from tests.support.brokers import Mosquitto
 from tests.support.processes import quick, wait_until
 
@@ -65,12 +77,6 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
         await self.write(self.started(version="3.1.1"), *map(one, range(300)))
         self.assertEqual(self.numbers(), list(range(300)))
 
-    async def test_retain(self):
-        await self.write(self.started(), one(0, station="other"))
-        await self.write(self.started(retain=True), one(1), one(2))
-        self.server.messages()
-        self.assertEqual([each["number"] for _, each in self.server.retained], [2])
-
     async def test_a_wrong_password_is_retried(self):
         self.server.restart(self.server.password_file("me", "other"))
         sink = self.started(username="me", password=PASSWORD)
@@ -122,18 +128,109 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
         sink = self.started()
         await self.write(sink, one(0))
         self.server.process.send_signal(signal.SIGSTOP)
-        self.patch(mqtt, "SILENCE_SECONDS", 0.2)
+        self.patch(mqtt_connection, "SILENCE_SECONDS", 0.2)
         await self.assert_retried(sink, "no answer", *map(one, range(1, 500)))
         self.server.process.send_signal(signal.SIGCONT)
         self.assertLessEqual(len(self.numbers()), 1 + 20)
 
     async def test_an_idle_connection_is_kept_alive(self):
-        self.patch(mqtt, "KEEPALIVE_SECONDS", 1)
+        self.patch(mqtt_connection, "KEEPALIVE_SECONDS", 1)
         self.patch(broker, "KEEP_ALIVE_CHECK_SECONDS", 0.05)
         self.server.restart("log_type all")
         await self.write(self.started(client_id="north"), one(0))
         log = self.server.directory / "server.log"
         wait_until(lambda: "PINGREQ from north" in log.read_text(), "a ping")
+
+
+class RetainTests(RemoteCase, TestCase):
+    module = mqtt
+
+    def setUp(self):
+        self.server = Mosquitto(self).start()
+
+    def options(self):
+        return {"url": self.server.url, "topic": "{station}", "retain": True}
+
+    def retained(self, key="number"):
+        self.server.messages()
+        return {topic: record.get(key) for topic, record in self.server.retained}
+
+    async def test_nothing_is_retained_unless_asked(self):
+        await self.write(self.started(retain=False), one(1))
+        self.assertEqual(self.retained(), {})
+
+    async def test_late_records_are_published_but_not_retained(self):
+        self.server.subscribe()
+        sink = self.started()
+        await self.write(sink, *map(one, [1, 2, 5, 6, 3]))
+        await self.write(sink, one(4))
+        self.assertEqual(self.retained(), {"12": 6})
+        self.assertEqual(self.numbers(), [1, 2, 5, 6, 3, 4])
+
+    async def test_the_newest_stays_across_a_restart(self):
+        stations = [f"s{index}" for index in range(100)]
+        for version, number in [("5", 6), ("5", 4), ("3.1.1", 3)]:
+            batches = [one(number, station=each) for each in stations]
+            await self.write(self.started(version=version), *batches)
+        await self.write(self.started(), one(7, station="s0"))
+        self.assertEqual(self.retained(), dict.fromkeys(stations, 6) | {"s0": 7})
+
+    async def test_a_wild_time_is_never_retained(self):
+        sink = self.started()
+        for year in (1970, 2099):
+            time = datetime(year, 1, 1, tzinfo=UTC)
+            await self.write(sink, one(1, time=time), one(1, time=time, station="13"))
+            await self.write(sink, one(2))
+        self.assertEqual(self.retained(), {"12": 2})
+
+    async def test_a_retained_message_that_is_wild_or_no_record_is_replaced(self):
+        wild = {"id": "a", "number": 9, "received": "2026-01-01T00:00:00Z"}
+        payloads = [
+            json.dumps(wild | {"time": time})
+            for time in ("2099-01-01T00:00:00Z", "2026-01-06T00:00:00", "soon")
+        ]
+        payloads += [b"\xff", "[]"]
+        for index, payload in enumerate(payloads):
+            single(f"s{index}", payload, 1, True, "127.0.0.1", self.server.port)
+        await self.write(self.started(), *(one(1, station=f"s{n}") for n in range(5)))
+        self.assertEqual(list(self.retained().values()), [1] * 5)
+
+    async def test_numbers_decide_when_the_clock_has_stopped(self):
+        await self.write(self.started(), *(one(n, time=START) for n in [1, 6, 4]))
+        self.assertEqual(self.retained(), {"12": 6})
+
+    async def test_a_corrected_time_is_retained_although_it_is_earlier(self):
+        await self.write(self.started(), one(1), one(2))
+        sink, earlier = self.started(), START - timedelta(hours=8)
+        for number in (1, 2, 1):
+            time = earlier + timedelta(seconds=number)
+            await self.correct(sink, corrected(one(number), time=time))
+        self.assertEqual(self.retained("time"), {"12": "2026-01-05T01:30:02Z"})
+
+    async def test_correcting_an_older_record_leaves_the_newest(self):
+        await self.write(self.started(), one(1), one(2))
+        await self.correct(self.started(), corrected(one(1), station="well"))
+        self.assertEqual(self.retained(), {"12": 2, "well": 1})
+
+    async def test_a_renamed_station_leaves_nothing_under_its_old_topic(self):
+        await self.write(self.started(), one(1), one(2))
+        renames = [corrected(one(number), station="well") for number in (1, 2)]
+        for _ in range(2):
+            await self.correct(self.started(), *renames)
+        self.assertEqual(self.retained(), {"well": 2})
+
+    async def test_a_broker_that_hangs_up_on_subscribers_still_gets_records(self):
+        def subscribe(client, topic):  # Mosquitto hangs up on this malformed packet.
+            client.socket().send(bytes.fromhex("82 00"))
+
+        patch = self.patch(mqtt_connection._Client, "subscribe", subscribe)
+        sink = self.started()
+        for _ in range(mqtt.MOST_FAILED_READS):
+            await self.assert_retried(sink, str(self.server.port))
+        await self.write(sink, one(2), one(1))
+        patch.restore()
+        self.assertEqual(self.retained(), {"12": 2})
+        self.assertIn("let the sink subscribe", sink.warning)
 
 
 @quick
@@ -151,7 +248,9 @@ class PahoTests(SynchronousTestCase):
                 return client.loop_read()
 
     def test_the_subclass_sees_the_reason(self):
-        self.assertRaises(RecordsRefused, self.read_mosquittos_refusal, mqtt._Client)
+        self.assertRaises(
+            RecordsRefused, self.read_mosquittos_refusal, mqtt_connection._Client
+        )
 
     def test_the_subclass_is_still_needed(self):
         with contextlib.suppress(ValueError):  # paho 2.1 raises this.

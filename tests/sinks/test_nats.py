@@ -8,7 +8,7 @@ from twisted.trial.unittest import SynchronousTestCase, TestCase
 from datalogd.sinks import nats
 from datalogd.sinks.remote import jetstream
 from datalogd.testing import SinkContract
-from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, one
+from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, corrected, one
 from tests.support.brokers import NATS
 from tests.support.fakes import capture_log
 from tests.support.processes import free_port, quick, wait_until
@@ -67,6 +67,15 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
         words = [each.subject.split(".")[1:] for each in self.server.messages()]
         names = ["" if word == "%" else unquote(word) for (word,) in words]
         self.assertEqual(names, NAMES)
+
+    async def test_each_revision_is_stored_once_however_it_comes(self):
+        sink, correction = self.started(), corrected(one(7), {"level": 2.5})
+        await self.write(sink, correction.before)
+        await self.correct(sink, correction)
+        await self.correct(self.started(), correction)
+        await self.write(sink, correction.after)
+        ids = [each.headers["Nats-Msg-Id"] for each in self.server.messages()]
+        self.assertEqual(ids, ["id7", "id7.1"])
 
     async def test_the_stream_that_is_created(self):
         sink = self.started(

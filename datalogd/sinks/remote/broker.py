@@ -1,14 +1,16 @@
 """The base class of the MQTT and NATS sinks, which publish records as JSON."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from threading import Event, Lock, Thread
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from zope.interface import implementer
 
 from datalogd.formats.jsonl import json_lines
-from datalogd.interfaces import RecordsRefused
-from datalogd.records import Batch
+from datalogd.interfaces import ICorrectableSink, IWarningSink, RecordsRefused
+from datalogd.records import Batch, Correction, Record
 from datalogd.sinks.remote.names import EMPTY, NameTemplate, percent_encode
 from datalogd.sinks.threaded import BlockingSink
 
@@ -27,7 +29,11 @@ class Message(NamedTuple):
 
     topic: str
     payload: bytes
-    id: str
+    record: Record
+    old_topic: str | None = None
+    """For a correction, the topic that the record had before."""
+    retain: bool = False
+    """Whether an MQTT broker is to keep this for new subscribers."""
 
 
 def check_size(what: str, size: int, limit: int, label: str) -> None:
@@ -42,14 +48,26 @@ class Connection(Protocol):
     def keep_alive(self) -> bool:
         """Exchange any pings that are due. Returns whether it is still connected."""
 
-    def publish(self, messages: Sequence[Message]) -> None:
-        """Return when the broker has acknowledged every message."""
+    def check(self, message: Message) -> None:
+        """Raise `RecordsRefused` if the message is known to be too large."""
+
+    def publish(
+        self, messages: Sequence[Message], on_ack: Callable[[Message], None]
+    ) -> None:
+        """Return when the broker has acknowledged every message.
+
+        `on_ack` is called with each message that is acknowledged, even if others fail.
+        """
 
     def close(self) -> None:
         """Disconnect, without waiting long for a broker that is not reading."""
 
 
-class BrokerSink(BlockingSink):
+C = TypeVar("C", bound=Connection)
+
+
+@implementer(ICorrectableSink, IWarningSink)
+class BrokerSink(BlockingSink, Generic[C]):
     """Publishes each record as a message of JSON, over one lasting connection.
 
     The client library is not allowed to reconnect or to queue messages. After any
@@ -61,13 +79,20 @@ class BrokerSink(BlockingSink):
 
     def __init__(self, topic: NameTemplate) -> None:
         self._topic = topic
-        self._connection: Connection | None = None
+        self._connection: C | None = None
         self._lock = Lock()
         self._closed = Event()
 
-    def connect(self) -> Connection:
+    def connect(self) -> C:
         """Make a new connection. Subclasses define this."""
         raise NotImplementedError
+
+    def prepare(self, connection: C, messages: list[Message]) -> list[Message]:
+        """Let a subclass change the messages that are about to be published."""
+        return messages
+
+    def acknowledged(self, message: Message) -> None:
+        """Called when the broker has acknowledged a message."""
 
     def open(self) -> None:
         self._closed = Event()
@@ -75,24 +100,39 @@ class BrokerSink(BlockingSink):
         Thread(target=self._ping, args=(self._closed,), name=name, daemon=True).start()
 
     def write_many(self, batches: Sequence[Batch]) -> None:
-        messages = []
-        for batch in batches:
-            topic = self._topic.fill(batch.stream)
-            messages += [
-                Message(topic, line.encode(errors="backslashreplace"), record.id or "")
-                for record, line in zip(batch.records, json_lines(batch), strict=True)
-            ]
-        with self._lock:
-            # A connection that was lost while idle is replaced without an error.
-            if self._connection is None or not self._connection.keep_alive():
-                self._disconnect()
-                self._connection = self.connect()
-            self._connection.publish(messages)
+        self._publish([each for batch in batches for each in self._messages(batch)])
+
+    def correct(self, corrections: Sequence[Correction]) -> None:
+        messages: list[Message] = []
+        for before, after in corrections:
+            messages += self._messages(after, self._topic.fill(before.stream))
+        self._publish(messages)
 
     def close(self) -> None:
         self._closed.set()
         with self._lock:
             self._disconnect()
+
+    def _messages(
+        self, batch: Batch, old_topic: str | None = None
+    ) -> Iterator[Message]:
+        topic = self._topic.fill(batch.stream)
+        for record, line in zip(batch.records, json_lines(batch), strict=True):
+            yield Message(
+                topic, line.encode(errors="backslashreplace"), record, old_topic
+            )
+
+    def _publish(self, messages: list[Message]) -> None:
+        with self._lock:
+            # A connection that was lost while idle is replaced without an error.
+            if self._connection is None or not self._connection.keep_alive():
+                self._disconnect()
+                self._connection = self.connect()
+            # All are checked before any is sent, so that a refusal causes no repeats.
+            for message in messages:
+                self._connection.check(message)
+            messages = self.prepare(self._connection, messages)
+            self._connection.publish(messages, self.acknowledged)
 
     def _disconnect(self) -> None:
         connection, self._connection = self._connection, None

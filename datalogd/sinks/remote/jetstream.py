@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
@@ -58,6 +58,7 @@ class NATSConnection:
         self._inbox = ""
         self._in_flight: dict[str, Message] = {}
         self._unconfirmed: list[Message] = []
+        self._on_ack: Callable[[Message], None] = lambda message: None
         self._error: Exception | None = None
         self._client_error: Exception | None = None
         self._progress = asyncio.Event()
@@ -76,7 +77,10 @@ class NATSConnection:
         self._runner.run(asyncio.sleep(0.002))  # The client answers pings meanwhile.
         return self._client.is_connected and self._error is None
 
-    def publish(self, messages: Sequence[Message]) -> None:
+    def publish(
+        self, messages: Sequence[Message], on_ack: Callable[[Message], None]
+    ) -> None:
+        self._on_ack = on_ack
         self._runner.run(self._publish(messages))
 
     def close(self) -> None:
@@ -147,8 +151,6 @@ class NATSConnection:
         return [text for text, applies in shortcomings.items() if applies]
 
     async def _publish(self, messages: Sequence[Message]) -> None:
-        for message in messages:
-            self._check(message)
         for pause in _RESEND_PAUSES:
             await asyncio.sleep(pause)
             for message in messages:
@@ -168,12 +170,14 @@ class NATSConnection:
         )
 
     def _headers(self, message: Message) -> dict[str, str]:
+        # A stream would drop a revision as a duplicate if it had the record's own id.
+        id, revision = message.record.id or "", message.record.revision
         return {
-            "Nats-Msg-Id": message.id,
+            "Nats-Msg-Id": f"{id}.{revision}" if revision else id,
             "Nats-Expected-Stream": self._settings.stream,
         }
 
-    def _check(self, message: Message) -> None:
+    def check(self, message: Message) -> None:
         """Refuse a message too large for the server, which would only hang up."""
         check_size("subject", len(message.topic.encode()), LONGEST_SUBJECT, "the limit")
         lines = (f"{key}: {text}\r\n" for key, text in self._headers(message).items())
@@ -208,7 +212,9 @@ class NATSConnection:
             case {"stream": name, "seq": int(sequence)} if name == stream:
                 # Sequence 0 means that an earlier copy is still on its way to the
                 # replicas. That copy may never arrive, so this one is sent again.
-                if not sequence:
+                if sequence:
+                    self._on_ack(message)
+                else:
                     self._unconfirmed.append(message)
             case _:
                 self._fail(

@@ -11,7 +11,7 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.timestamps import format_time, to_micros
 from datalogd.formats.jsonl import json_value
 from datalogd.interfaces import RecordsRefused
-from datalogd.records import Batch, FieldType, Record, Stream, Value
+from datalogd.records import Batch, Correction, FieldType, Record, Stream, Value
 from datalogd.sinks.remote.names import EMPTY, NameTemplate, percent_encode
 
 REMEMBERED_POINTS = 50_000
@@ -60,6 +60,13 @@ class Body(NamedTuple):
     """The records that did not fit."""
 
 
+class _Owner(NamedTuple):
+    """The record that was written to some series at some time."""
+
+    id_hash: int
+    revision: int
+
+
 class Encoder:
     """Makes a point of each record. Use it from one thread."""
 
@@ -67,13 +74,27 @@ class Encoder:
         self._measurement = measurement
         self._typed_names = typed_names
         self._conflicts: BoundedCache[Column, bool] = BoundedCache(REMEMBERED_CONFLICTS)
-        self._owners: BoundedCache[int, int] = BoundedCache(REMEMBERED_POINTS)
+        self._owners: BoundedCache[int, _Owner] = BoundedCache(REMEMBERED_POINTS)
 
     def rename(self, column: Column) -> bool:
         """Write a column as ``key:type`` from now on. Returns whether that is new."""
         if ":" in column.key or column.key in _RESERVED:
             return False
         return self._conflicts.put(column, True)
+
+    def note_moves(self, corrections: Sequence[Correction]) -> None:
+        """Let records whose times were corrected overwrite uncorrected points.
+
+        When a time zone is corrected, each record can land on the old point of a later
+        one. Without this, every one of them would get a ``clash`` tag, and a series.
+        """
+        for before, after in corrections:
+            series = self._series(after.stream)
+            for old, new in zip(before.records, after.records, strict=True):
+                point = hash((series, _nanoseconds(new)))
+                owner = self._owners.get(point)
+                if owner and owner.revision < new.revision and old.time != new.time:
+                    self._owners.put(point, _Owner(hash(new.id), new.revision))
 
     def body(self, batches: Sequence[Batch], limit: int) -> Body:
         """Encode the first record, and as many more as fit in `limit` bytes.
@@ -90,10 +111,15 @@ class Encoder:
         for index, batch in enumerate(batches):
             measurement = self._measurement.fill(batch.stream)
             columns = list(self._columns(measurement, batch.stream))
-            if any(known.get(each[:2], each) != each for each in columns):
+            used = list(columns)
+            if any(record.revision for record in batch.records):
+                used.append(
+                    Column(measurement, self._revision_key(batch.stream), "integer")
+                )
+            if any(known.get(each[:2], each) != each for each in used):
                 return finish(batches[index:])
-            known.update((each[:2], each) for each in columns)
-            for done, line in enumerate(self._lines(measurement, columns, batch)):
+            known.update((each[:2], each) for each in used)
+            for done, line in enumerate(self._lines(columns, batch)):
                 limit -= len(line)
                 if limit < 0 and lines:
                     part = Batch(batch.stream, batch.records[done:])
@@ -112,33 +138,47 @@ class Encoder:
                 column = column._replace(key=f"{column.key}:{column.type}")
             yield column
 
-    def _lines(
-        self, measurement: str, columns: Sequence[Column], batch: Batch
-    ) -> Iterator[bytes]:
-        name = measurement.translate(_MEASUREMENT)
+    def _series(self, stream: Stream) -> tuple[str, str]:
+        """A stream's measurement and tags, as they are written in a line."""
         tags = "source={},station={},table={}".format(
-            *(escape_name(each).translate(_KEY) for each in batch.stream.key)
+            *(escape_name(each).translate(_KEY) for each in stream.key)
         )
+        return self._measurement.fill(stream).translate(_MEASUREMENT), tags
+
+    def _lines(self, columns: Sequence[Column], batch: Batch) -> Iterator[bytes]:
+        name, tags = series = self._series(batch.stream)
+        revision_key = self._revision_key(batch.stream)
         keys = [(column.key.translate(_KEY), column.type) for column in columns]
         for record in batch.records:
             id, time = record.id or "", _nanoseconds(record)
             fields = [f"id={_string(id)}"]
             if record.number is not None:
                 fields.append(f"number={record.number}i")
+            if record.revision:
+                fields.append(f"{revision_key}={record.revision}i")
             for (key, type), value in zip(keys, record.values, strict=True):
                 if field := _field(key, type, value):
                     fields.append(field)
             clash = ""
-            if not self._claim_point(hash((name, tags, time)), hash(id)):
+            if not self._claim_point(hash((series, time)), record):
                 clash = f"clash={escape_name(id).translate(_KEY)},"
             yield f"{name},{clash}{tags} {','.join(fields)} {time}\n".encode()
 
-    def _claim_point(self, point: int, record: int) -> bool:
+    def _revision_key(self, stream: Stream) -> str:
+        """The key for a record's revision, which gives way to a field of that name."""
+        column = Column(self._measurement.fill(stream), "revision", "integer")
+        is_taken = any(field.name == column.key for field in stream.fields)
+        return (
+            "revision:record" if is_taken or self._conflicts.get(column) else column.key
+        )
+
+    def _claim_point(self, point: int, record: Record) -> bool:
         """Reserve a series and time for a record, unless another record has them."""
         owner = self._owners.get(point)
-        if owner is None:
-            owner = self._owners.put(point, record)
-        return owner == record
+        if owner is not None and owner.id_hash != hash(record.id):
+            return False
+        self._owners.put(point, _Owner(hash(record.id), record.revision))
+        return True
 
 
 def _nanoseconds(record: Record) -> int:

@@ -1,0 +1,247 @@
+"""One connection to an MQTT broker, made with paho."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage, error_string
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from datalogd.interfaces import RecordsRefused
+from datalogd.sinks.remote.broker import Message, check_size
+from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.server_options import Address, ClientTLS, Login
+
+MOST_IN_FLIGHT = 100
+SILENCE_SECONDS = 30.0
+KEEPALIVE_SECONDS = 60
+LARGEST_PACKET = 268_435_455
+LONGEST_TOPIC = 65_535
+MOST_SUBSCRIPTIONS = 40
+"""How many topics are read at once. AWS IoT allows a connection 50 subscriptions."""
+RETAINED_SECONDS = 0.2
+"""How long after its SUBACK a broker may take to send a retained message."""
+
+_FAULTS_OF_A_RECORD = {0x95, 0x99}  # Packet too large; payload format invalid.
+
+
+@dataclass(frozen=True, kw_only=True)
+class MQTTSettings:
+    """The options of an ``mqtt`` sink."""
+
+    address: Address
+    tls: ClientTLS | None
+    login: Login | None
+    topic: NameTemplate
+    version: MQTTProtocolVersion
+    client_id: str
+    retain: bool
+    max_packet_size: int
+
+
+class _Client(Client):
+    """paho's client, taught how Mosquitto enforces its ``message_size_limit``.
+
+    Mosquitto answers with the reason "packet too large" in a PUBACK, where MQTT does
+    not allow that reason. paho hangs up without showing the reason to any callback,
+    so the record would be tried for ever. This class is the only code that uses
+    paho's private names, and ``PahoTests`` fails if paho changes them.
+    """
+
+    def _handle_pubackcomp(self, cmd: Any) -> MQTTErrorCode:
+        if self._in_packet["packet"][2:3] == b"\x95":
+            raise RecordsRefused("its payload is too large for the broker")
+        return super()._handle_pubackcomp(cmd)
+
+
+class MQTTConnection:
+    """One clean session. The calling thread runs paho's loop, and so its callbacks."""
+
+    def __init__(self, settings: MQTTSettings) -> None:
+        self._settings = settings
+        self._is_v5 = settings.version == MQTTProtocolVersion.MQTTv5
+        self._accepted = False
+        self._window = MOST_IN_FLIGHT
+        self._largest = min(settings.max_packet_size, LARGEST_PACKET)
+        self._in_flight: dict[int, Message] = {}
+        self._on_ack: Callable[[Message], None] = lambda message: None
+        self._unanswered = 0  # Requests to subscribe or unsubscribe.
+        self._retained: dict[str, bytes] = {}
+        self._last_answer = 0.0
+        self.was_denied_subscription = False
+        self._error: Exception | None = None
+        self._client = client = _Client(
+            CallbackAPIVersion.VERSION2,
+            settings.client_id,
+            protocol=settings.version,
+            reconnect_on_failure=False,
+        )
+        client.connect_timeout = 10
+        client.max_inflight_messages = client.max_queued_messages = MOST_IN_FLIGHT
+        client.on_connect = self._on_connect
+        client.on_publish = self._on_publish
+        client.on_disconnect = self._on_disconnect
+        client.on_subscribe = client.on_unsubscribe = self._on_subscription_reply
+        client.on_message = self._on_message
+
+    def open(self) -> None:
+        settings, client = self._settings, self._client
+        if settings.login:
+            client.username_pw_set(*settings.login.reveal())
+        if settings.tls:
+            client.tls_set_context(settings.tls.context())
+        address = settings.address
+        try:
+            client.connect(address.host, address.port, KEEPALIVE_SECONDS)
+        except OSError as error:
+            raise ConnectionError(f"cannot connect to {address}: {error}") from None
+        self._wait_until(lambda: self._accepted)
+
+    def keep_alive(self) -> bool:
+        self._step(0)
+        return self._error is None
+
+    def publish(
+        self, messages: Sequence[Message], on_ack: Callable[[Message], None]
+    ) -> None:
+        self._on_ack = on_ack
+        for message in messages:
+            self._wait_until(lambda: len(self._in_flight) < self._window)
+            sent = self._client.publish(
+                message.topic, message.payload, qos=1, retain=message.retain
+            )
+            self._in_flight[sent.mid] = message
+        self._wait_until(lambda: not self._in_flight)
+
+    def read_retained(self, topics: Sequence[str]) -> dict[str, bytes]:
+        """The payloads that the broker retains for any of these topics."""
+        # A packet holds up to 11 bytes besides its topic.
+        longest = min(LONGEST_TOPIC, self._largest - 11)
+        topics = [topic for topic in topics if len(topic.encode()) <= longest]
+        for start in range(0, len(topics), MOST_SUBSCRIPTIONS):
+            group = topics[start : start + MOST_SUBSCRIPTIONS]
+            self._request_each(self._client.subscribe, group)
+            # MQTT has no way to say "nothing is retained", so that takes a wait.
+            end = time.monotonic() + RETAINED_SECONDS
+            while not self._error and set(group) - self._retained.keys():
+                if time.monotonic() >= end:
+                    break
+                self._step(RETAINED_SECONDS / 4)
+            self._request_each(self._client.unsubscribe, group)
+        found, self._retained = self._retained, {}
+        return found
+
+    def close(self) -> None:
+        client = self._client
+        # The callbacks refer to this object. Without them both are freed at once.
+        client.on_connect = client.on_publish = client.on_disconnect = None
+        client.on_subscribe = client.on_unsubscribe = client.on_message = None
+        client.disconnect()
+        if socket := client.socket():  # Still open if the broker is not reading.
+            socket.close()
+
+    def check(self, message: Message) -> None:
+        topic_size = len(message.topic.encode())
+        check_size("topic", topic_size, LONGEST_TOPIC, "MQTT's limit")
+        # A PUBLISH holds the topic's length, the topic, a packet id, in MQTT 5 a byte
+        # for "no properties", and the payload. Before those come a byte for the type
+        # of packet and their total length, at 7 bits to a byte.
+        length = 2 + topic_size + 2 + (1 if self._is_v5 else 0) + len(message.payload)
+        size = 1 + (length.bit_length() + 6) // 7 + length
+        check_size("packet", size, self._largest, "the maximum packet size")
+
+    def _request_each(
+        self, request: Callable[[str], object], topics: Sequence[str]
+    ) -> None:
+        """Subscribe to, or unsubscribe from, each topic, and wait for the replies."""
+        self._unanswered = len(topics)
+        for topic in topics:
+            request(topic)
+        self._wait_until(lambda: not self._unanswered)
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        """Run paho until `condition` holds. Raises if the broker fails or is silent."""
+        self._last_answer = time.monotonic()
+        while not self._error and not condition():
+            self._step(min(1.0, SILENCE_SECONDS))
+            if time.monotonic() - self._last_answer > SILENCE_SECONDS:
+                self._fail(f"gave no answer within {SILENCE_SECONDS:g} s")
+        if self._error:
+            raise self._error
+
+    def _step(self, seconds: float) -> None:
+        """Let paho read and write once, waiting at most `seconds` for the broker."""
+        if self._error:
+            return
+        try:
+            code = self._client.loop(seconds)
+        except RecordsRefused as refusal:
+            self._error = self._error or refusal
+        except Exception as error:
+            self._fail(f"sent a packet that is not understood: {error}")
+        else:
+            if code != MQTTErrorCode.MQTT_ERR_SUCCESS:
+                hint = "" if self._accepted else " Check TLS and the version of MQTT."
+                self._fail(f"is disconnected: {error_string(code)}{hint}")
+
+    def _on_connect(
+        self,
+        client: Client,
+        userdata: object,
+        flags: object,
+        reason: ReasonCode,
+        limits: Properties | None,
+    ) -> None:
+        if reason.is_failure:
+            self._fail(f"refused the connection: {reason}")
+        elif getattr(limits, "MaximumQoS", 1) < 1:
+            self._fail("does not offer QoS 1, so it would acknowledge nothing")
+        else:
+            self._accepted = True
+            self._window = min(self._window, getattr(limits, "ReceiveMaximum", 65_535))
+            self._largest = min(
+                self._largest, getattr(limits, "MaximumPacketSize", LARGEST_PACKET)
+            )
+
+    def _on_publish(
+        self, client: Client, userdata: object, id: int, reason: ReasonCode, _: object
+    ) -> None:
+        if reason.is_failure:
+            self._fail(f"did not take a message: {reason}", reason)
+        else:
+            self._last_answer = time.monotonic()
+            self._on_ack(self._in_flight.pop(id))
+
+    def _on_subscription_reply(
+        self,
+        client: Client,
+        userdata: object,
+        id: int,
+        reasons: list[ReasonCode],
+        _: object,
+    ) -> None:
+        self._last_answer = time.monotonic()
+        self._unanswered -= 1
+        if any(reason.is_failure for reason in reasons):
+            self.was_denied_subscription = True
+
+    def _on_message(
+        self, client: Client, userdata: object, message: MQTTMessage
+    ) -> None:
+        if message.retain:
+            self._retained[message.topic] = bytes(message.payload)
+
+    def _on_disconnect(
+        self, client: Client, userdata: object, flags: Any, reason: Any, _: object
+    ) -> None:
+        if flags.is_disconnect_packet_from_server and reason.is_failure:
+            self._fail(f"closed the connection: {reason}", reason)
+
+    def _fail(self, what: str, reason: ReasonCode | None = None) -> None:
+        """End the use of this connection. The first cause is the one to report."""
+        refused = reason is not None and reason.value in _FAULTS_OF_A_RECORD
+        kind = RecordsRefused if refused else ConnectionError
+        self._error = self._error or kind(f"{self._settings.address} {what}")
