@@ -65,6 +65,8 @@ class Options(dict[str, Any]):
         super().__init__(table or {})
         self.where = where
         self.directory = directory
+        self.state_file: Path | None = None
+        """Where a sink may keep a small file of its own, or ``None``."""
         self._known: set[str] = set()
         self._problems: dict[str, None] = {}
         self._children: dict[str, Options] = {}

@@ -16,6 +16,7 @@ BASICS = {"records", "interfaces", "options", "_util"}
 PROTOCOLS = {f"protocols.{name}" for name in ("sixnet", "ldep", "net0", "log4")}
 
 HAVE_THEIR_OWN_DATABASE = {
+    "sinks.files.database",
     "sinks.files.index",
     "sinks.postgres",
     "sinks.sql",

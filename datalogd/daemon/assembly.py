@@ -9,6 +9,7 @@ from hashlib import blake2b
 from os.path import expanduser
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred
@@ -173,6 +174,7 @@ def _build_forwarder(
     if plugin is None:
         _check_common_keys(table, _SINK_KEYS)
         return None
+    table.state_file = journal.directory / "sinks" / f"{quote(name, safe='')}.state"
     sink = _built(table, lambda: plugin.build_sink(journal.reactor, table))
     if not callable(getattr(sink, "write", None)):
         if not table.problems():

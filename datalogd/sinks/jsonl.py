@@ -1,5 +1,6 @@
 """The ``jsonl`` sink: files with a line of JSON for each record."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -28,6 +29,13 @@ class Jsonl(Dialect):
 
     def writer(self, stream: Stream) -> RowWriter:
         return RowWriter("", JsonLines("\n").lines)
+
+    def looks_complete(self, row: bytes, header: bytes) -> bool:
+        try:
+            json.loads(row)
+        except ValueError:
+            return False
+        return True
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:

@@ -10,7 +10,7 @@ from twisted.internet.defer import Deferred, TimeoutError
 from zope.interface import implementer
 
 from datalogd._util.cache import BoundedCache
-from datalogd.interfaces import IReactor, IRecordSink, RecordsRefused
+from datalogd.interfaces import IReactor, IRecordSink, RecordsRefused, UnknownAnswer
 from datalogd.labels.zones import parse_zone
 from datalogd.links.access import Access
 from datalogd.links.endpoints import server_endpoint
@@ -29,6 +29,10 @@ PATIENCE_SECONDS = 2 * REISSUE_SECONDS + 10
 # A client would take a line break for the end of the record, and NUL for the end of
 # the string, so Unicode's pictures of those characters are sent instead.
 _PICTURES = str.maketrans("\0\n\r", "␀␊␍")
+
+
+class NotAcknowledged(UnknownAnswer, ConnectionError):
+    """A connected client is silent. It may be stuck, or unable to read one record."""
 
 
 @implementer(IRecordSink)
@@ -87,13 +91,13 @@ class LDEPSink(Service):
             try:
                 await delivery.addTimeout(PATIENCE_SECONDS, self._reactor)
             except TimeoutError:
-                raise ConnectionError(self._why_waiting(record)) from None
+                raise self._why_waiting(record) from None
 
-    def _why_waiting(self, record: Outgoing) -> str:
+    def _why_waiting(self, record: Outgoing) -> ConnectionError:
         if self.server.client is None:
-            return f"no LDEP client is connected to {self._listen}"
+            return ConnectionError(f"no LDEP client is connected to {self._listen}")
         answer = record.acknowledgement.decode().strip()
-        return f"the LDEP client has not acknowledged {answer}"
+        return NotAcknowledged(f"the LDEP client has not acknowledged {answer}")
 
     def _add_encoder(self, stream: Stream) -> Encoder:
         origin = (stream.source, stream.station)
@@ -101,7 +105,7 @@ class LDEPSink(Service):
         owner = self._stations.get(station) or self._stations.put(station, origin)
         if owner != origin:
             # The client might drop one station's records as repeats of the other's.
-            raise ConfigError(
+            raise RecordsRefused(
                 f"the sources {owner[0]!r} and {stream.source!r} both have a station "
                 f"that is served as {station}; set prefix_source = true"
             )

@@ -15,6 +15,7 @@ from twisted.internet import reactor
 from datalogd.options import ConfigError
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from datalogd.sinks.files import sink as files
+from datalogd.sinks.files.datafile import DataFile
 from datalogd.sinks.files.index import FILE_NAME
 from datalogd.testing import SinkContract
 from tests.support.fakes import NOW, capture_log
@@ -61,6 +62,9 @@ class Format:
 
     def paths(self):
         return sorted(self.directory.rglob("*" + self.suffix))
+
+    def numbered(self, path, number):
+        return path.with_suffix(f".{number}{self.suffix}")
 
     def marks(self, *paths):
         rows = [row for path in paths or self.paths() for row in self.read(path)]
@@ -387,7 +391,7 @@ class Interference(Running):
 
     def assert_left_alone(self, contents):
         first = self.path
-        second = first.with_suffix(".2" + self.suffix)
+        second = self.numbered(first, 2)
         first.write_bytes(contents)
         self.write(batch([3]))
         self.assertEqual((first.read_bytes(), self.marks(second)), (contents, [3]))
@@ -466,7 +470,7 @@ class Bounds(Running):
         self.write(batch(range(3000)), batch([3000], time=NOW.replace(year=2099)))
         self.restart(split="none")
         reads = self.watch("pread", lambda descriptor, size, start: size)
-        self.patch(files.DataFile, "_scan", lambda *_: self.fail("it was read"))
+        self.patch(DataFile, "_scan", lambda *_: self.fail("it was read"))
         self.write(batch([3001]))
         self.write(batch([3002], time=NOW))  # The clock has stuck.
         self.write(batch([3003], number=0, time=NOW + timedelta(hours=2)))

@@ -3,7 +3,7 @@
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import csv
-from tests.sinks import files
+from tests.sinks import file_trouble, files
 
 
 class Csv:
@@ -22,6 +22,22 @@ class ContractTests(Csv, files.Contract, TestCase):
 
 
 class InterferenceTests(Csv, files.Interference, SynchronousTestCase):
+    pass
+
+
+class EditTests(Csv, file_trouble.Edits, SynchronousTestCase):
+    pass
+
+
+class ArchivingTests(Csv, file_trouble.Archiving, SynchronousTestCase):
+    pass
+
+
+class MountTests(Csv, file_trouble.Mounts, SynchronousTestCase):
+    pass
+
+
+class FaultTests(Csv, file_trouble.Faults, SynchronousTestCase):
     pass
 
 

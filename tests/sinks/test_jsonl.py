@@ -5,7 +5,7 @@ import json
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import jsonl
-from tests.sinks import files
+from tests.sinks import file_trouble, files
 
 
 class Jsonl:
@@ -24,6 +24,22 @@ class ContractTests(Jsonl, files.Contract, TestCase):
 
 
 class InterferenceTests(Jsonl, files.Interference, SynchronousTestCase):
+    pass
+
+
+class EditTests(Jsonl, file_trouble.Edits, SynchronousTestCase):
+    pass
+
+
+class ArchivingTests(Jsonl, file_trouble.Archiving, SynchronousTestCase):
+    pass
+
+
+class MountTests(Jsonl, file_trouble.Mounts, SynchronousTestCase):
+    pass
+
+
+class FaultTests(Jsonl, file_trouble.Faults, SynchronousTestCase):
     pass
 
 

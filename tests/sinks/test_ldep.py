@@ -9,7 +9,7 @@ from twisted.internet.protocol import Protocol
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd._util.deferreds import attempt
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.links.connector import Connector
 from datalogd.options import ConfigError
 from datalogd.protocols.ldep import LDEPFactory
@@ -101,12 +101,15 @@ class WriteTests(SynchronousTestCase):
             self.successResultOf(writing)
 
     def test_a_write_says_why_it_is_kept_waiting(self):
-        for why in ("not acknowledged Lgr,Sec15,123456", "no LDEP client is connected"):
+        for why, may_be_the_record in [
+            ("not acknowledged Lgr,Sec15,123456", True),
+            ("no LDEP client is connected", False),
+        ]:
             writing = attempt(self.sink.write, batch())
             self.clock.advance(self.sink.write_timeout - 1)
-            self.assertIn(
-                why, str(self.failureResultOf(writing, ConnectionError).value)
-            )
+            error = self.failureResultOf(writing, ConnectionError).value
+            self.assertIn(why, str(error))
+            self.assertEqual(isinstance(error, UnknownAnswer), may_be_the_record)
             self.wire.loseConnection()
 
     def test_every_type_present_and_missing_in_a_zone(self):
@@ -139,7 +142,8 @@ class WriteTests(SynchronousTestCase):
 
     def test_stations_of_two_sources_are_never_merged(self):
         self.sent(batch(source="east"))
-        failure = self.failureResultOf(attempt(self.sink.write, batch(source="west")))
+        writing = attempt(self.sink.write, batch(source="west"))
+        failure = self.failureResultOf(writing, RecordsRefused)
         self.assertIn("set prefix_source = true", str(failure.value))
         self.setUp(prefix_source=True)
         lines = self.sent(batch(source="east")) + self.sent(batch(source="west"))

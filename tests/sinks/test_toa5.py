@@ -6,7 +6,7 @@ import toa5
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import csv
-from tests.sinks import files
+from tests.sinks import file_trouble, files
 
 
 class Toa5:
@@ -27,6 +27,22 @@ class ContractTests(Toa5, files.Contract, TestCase):
 
 
 class InterferenceTests(Toa5, files.Interference, SynchronousTestCase):
+    pass
+
+
+class EditTests(Toa5, file_trouble.Edits, SynchronousTestCase):
+    pass
+
+
+class ArchivingTests(Toa5, file_trouble.Archiving, SynchronousTestCase):
+    pass
+
+
+class MountTests(Toa5, file_trouble.Mounts, SynchronousTestCase):
+    pass
+
+
+class FaultTests(Toa5, file_trouble.Faults, SynchronousTestCase):
     pass
 
 

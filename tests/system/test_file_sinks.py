@@ -2,12 +2,23 @@
 
 import json
 import os
+import shutil
+import subprocess
+import sys
 
 import toa5
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.sinks.files import read_csv
-from tests.support.processes import Daemon, datalogd, quick, scratch, wait_until
+from tests.support.processes import (
+    ROOT,
+    Daemon,
+    datalogd,
+    quick,
+    require_program,
+    scratch,
+    wait_until,
+)
 from tests.system.outage import (
     STATIONS,
     Fleet,
@@ -114,3 +125,64 @@ class DaemonTests(SynchronousTestCase):
         wait_for_delivery(self.daemon, 30 * STATIONS)
         self.daemon.stop()
         self.assertCountEqual(in_csv(self.csv), keys(self.daemon.list("export")))
+
+    def test_a_share_that_is_not_mounted_at_one_start(self):
+        share = self.daemon.directory / "share"
+        self.csv.symlink_to(share)
+
+        def run(first):
+            self.daemon.start()
+            self.fleet.send(first, 10).wait()
+            wait_for_delivery(self.daemon, (first + 10) * STATIONS)
+            self.daemon.stop()
+
+        share.mkdir()
+        run(0)
+        away = share.rename(self.daemon.directory / "away")
+        share.mkdir()
+        run(10)
+        shutil.rmtree(share)
+        away.rename(share)
+        run(20)
+        (note,) = share.glob(".datalogd-incomplete-*")
+        self.assertIn("datalogd replay out --since 20", note.read_text())
+        datalogd("replay", "out", "--all", "--config", self.daemon.config)
+        run(30)
+        self.assertCountEqual(in_csv(share), keys(self.daemon.list("export")))
+        self.assertFalse(note.exists())
+
+
+class SharedMemoryTests(SynchronousTestCase):
+    """``strace`` makes the index's memory map fail, as some network mounts do."""
+
+    def write(self, directory, first, *, can_map):
+        script = f"""if True:
+            from datalogd.sinks import csv
+            from tests.sinks.files import batch
+            from tests.support.journals import ThreadClock
+            clock = ThreadClock()
+            options = dict(directory={str(directory)!r})
+            sinks = [csv.build_sink(clock, options) for _ in range(2)]
+            for sink in sinks * 2:
+                clock.wait(sink.write(batch(range({first}, {first} + 4))))
+        """
+        command = [sys.executable, "-c", script]
+        if not can_map:
+            shared = directory / ".datalogd-index-1-shm"
+            strace = [require_program("strace"), "-f", "-P", shared, "-e", "trace=mmap"]
+            command = [*strace, "-e", "inject=mmap:error=ENODEV", *command]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        self.assertEqual(done.returncode, 0, done.stderr)
+        return done.stderr
+
+    def test_a_new_index(self):
+        directory = scratch(self).resolve()
+        self.assertIn("INJECTED", self.write(directory, 0, can_map=False))
+        self.write(directory, 2, can_map=False)
+        self.assertEqual(in_csv(directory), [("12", number) for number in range(6)])
+
+    def test_an_index_that_has_a_log_already(self):
+        directory = scratch(self).resolve()
+        self.write(directory, 0, can_map=True)
+        self.assertIn("INJECTED", self.write(directory, 2, can_map=False))
+        self.assertEqual(in_csv(directory), [("12", number) for number in range(6)])

@@ -5,55 +5,47 @@ import io
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 from zlib import crc32
 
 from datalogd._util.disk import sync_file
-from datalogd._util.logs import ThinnedLog
-from datalogd._util.timestamps import to_micros
-from datalogd.sinks.files.dialect import Dialect, RowKey
-from datalogd.sinks.files.index import Entry, Index, Span, joined
-from datalogd.sinks.files.scanning import SPAN_ROWS, read_rows, rows_follow, scan
-
-Row = tuple[bytes, datetime, int]
-"""A line, with the time and the number that it shows."""
-
-MOST_NAMES = 100
-"""The most numbered names that are tried, when other files are in the way."""
+from datalogd._util.timestamps import from_micros, to_micros
+from datalogd.sinks.files.dialect import RowKey
+from datalogd.sinks.files.errors import classified
+from datalogd.sinks.files.folder import Folder
+from datalogd.sinks.files.index import Entry, Span, joined
+from datalogd.sinks.files.names import numbered
+from datalogd.sinks.files.rows import Row, Target
+from datalogd.sinks.files.scanning import (
+    SPAN_ROWS,
+    is_left_by_crash,
+    read_keys,
+    scan,
+    split_rows,
+)
 
 _FLAGS = os.O_APPEND | os.O_NONBLOCK  # A pipe in a file's place must not hang us.
-
-
-@dataclass(frozen=True)
-class Folder:
-    """What all the files of one sink have in common."""
-
-    directory: Path
-    dialect: Dialect
-    index: Index
-    log: ThinnedLog
 
 
 class DataFile:
     """One data file, for the length of one write.
 
-    Call `open`, `append`, `sync` and `save` in turn, and always `close`. Since
-    nothing stays open between writes, a file may be moved, deleted or emptied at any
-    time.
+    Call `open`, `take_over` if the file exists, `append`, `sync` and `save` in turn,
+    and always `close`. Since nothing stays open between writes, a file may be moved,
+    deleted or emptied at any time.
     """
 
-    def __init__(self, folder: Folder, stem: str, header: bytes) -> None:
-        self._directory, self._dialect = folder.directory, folder.dialect
-        self._index, self._log = folder.index, folder.log
-        self._stem = stem
-        self._header = header
-        self._name = self._relative = os.fsencode(stem + self._dialect.suffix)
+    def __init__(self, folder: Folder, target: Target, number: int) -> None:
+        self._folder = folder
+        self._dialect, self._index = folder.dialect, folder.index
+        self._header = target.header
+        self._name = os.fsencode(target.name)
+        self._relative = numbered(target.name, number)
+        self.path = f"{folder.directory}/{self._relative}"
         self._descriptor = -1
         self._read_only: OSError | None = None
         self._created = False
@@ -69,39 +61,49 @@ class DataFile:
         self.name_needs_sync = False
         """Whether the file's name may not be on the disk yet, as after a crash."""
 
-    @property
-    def path(self) -> str:
-        """The file's absolute path."""
-        return f"{self._directory}/{os.fsdecode(self._relative)}"
+    def open(self) -> bool:
+        """Open the file if it exists, and return whether it does."""
+        with classified(self.path):
+            try:
+                self._descriptor = os.open(self.path, os.O_RDWR | _FLAGS)
+            except FileNotFoundError:
+                return False
+            except PermissionError as error:
+                # A replay may pass through old files that need nothing.
+                self._descriptor = os.open(self.path, os.O_RDONLY | _FLAGS)
+                self._read_only = error
+            self._status = os.fstat(self._descriptor)
+            if not stat.S_ISREG(self._status.st_mode):
+                raise OSError("it is not a regular file")
+        return True
 
-    def open(self) -> None:
-        """Find the file, and make it end in a whole row."""
-        known = self._index.find(self._name)
-        with explained(f"write {self.path}"):
-            if known and self._open_existing(known.path) and self._take_over(known):
-                return
-            for attempt in range(1, MOST_NAMES + 1):
-                number = f".{attempt}" if attempt > 1 else ""
-                relative = os.fsencode(self._stem + number + self._dialect.suffix)
-                if not self._open_existing(relative):
-                    self._index.forget(self._name)
-                    return
-                if not (known and relative == known.path) and self._take_over(None):
-                    return
-                self._log.warn(
-                    "{path!r} is not as datalogd wrote it, and is left alone; "
-                    "new records go to a file beside it",
-                    key=relative,
-                    path=self.path,
-                )
-            raise OSError(errno.EEXIST, "too many files of this name are in the way")
+    def take_over(self, known: Entry | None, rows: Sequence[Row]) -> bool:
+        """Learn what the open file holds, and make it end in a whole row.
+
+        `known` is its entry in the index, and `rows` are about to be written. If
+        rows cannot be added to the file, it is left alone and the result is false.
+        """
+        if known and _stamp(self._status) == (known.size, known.inode, known.modified):
+            self._known, self._size = known, known.size
+            return True
+        with classified(self.path), open(self._descriptor, "rb", closefd=False) as file:
+            if not self._scan(file, known, rows):
+                return False
+        if self._known is None:
+            if known and 0 < self._size < known.size:
+                self._warn_shorter()
+            self._index.forget(self._name)
+        self._changed = self.name_needs_sync = True
+        return True
 
     def append(self, rows: Sequence[Row]) -> None:
         """Add those of the rows that the file does not hold."""
-        with explained(f"write {self.path}"):
+        with classified(self.path):
             start = self._size or len(self._header)
             spans = _lay_out(start, rows)
-            if len(new := self._unwritten(joined(spans), rows)) < len(rows):
+            bounds = joined(spans)
+            self._folder.warnings.refilled(self.path, bounds.earliest)
+            if len(new := self._unwritten(bounds, rows)) < len(rows):
                 rows, spans = new, _lay_out(start, new)
             if rows:
                 lines = [line for line, _, _ in rows]
@@ -112,7 +114,7 @@ class DataFile:
     def sync(self) -> None:
         """Make the contents safe, including rows that a crashed run left unsynced."""
         if self._changed:
-            with explained(f"write {self.path}"):
+            with classified(self.path):
                 sync_file(self._descriptor)
                 self._status = os.fstat(self._descriptor)
                 if not self._status.st_nlink or self._status.st_size != self._size:
@@ -122,7 +124,8 @@ class DataFile:
     def save(self) -> None:
         """Note the file's new state in the index."""
         if self._changed:
-            entry = Entry(self._relative, *_stamp(self._status), *self._last_row)
+            path = os.fsencode(self._relative)
+            entry = Entry(path, *_stamp(self._status), *self._last_row)
             self._index.save(self._name, entry, self._spans)
 
     def close(self) -> None:
@@ -140,60 +143,32 @@ class DataFile:
         descriptor, self._descriptor = self._descriptor, -1
         os.close(descriptor)
 
-    def _open_existing(self, relative: bytes) -> bool:
-        self.close()
-        self._relative, self._read_only = relative, None
-        try:
-            self._descriptor = os.open(self.path, os.O_RDWR | _FLAGS)
-        except FileNotFoundError:
-            return False
-        except PermissionError as error:
-            # A replay may pass through old files that need nothing.
-            self._descriptor = os.open(self.path, os.O_RDONLY | _FLAGS)
-            self._read_only = error
-        self._status = os.fstat(self._descriptor)
-        if not stat.S_ISREG(self._status.st_mode):
-            raise OSError(errno.EINVAL, "it is not a regular file")
-        return True
-
-    def _take_over(self, known: Entry | None) -> bool:
-        """Learn what the open file holds. False if rows cannot be added to it."""
-        stamp = _stamp(self._status)
-        if known and stamp == (known.size, known.inode, known.modified):
-            self._known, self._size = known, known.size
-            return True
-        with open(self._descriptor, "rb", closefd=False) as file:
-            if not self._scan(file, known):
-                return False
-        if self._known is None:
-            self._index.forget(self._name)
-        self._changed = self.name_needs_sync = True
-        return True
-
-    def _scan(self, file: BinaryIO, known: Entry | None) -> bool:
+    def _scan(self, file: BinaryIO, known: Entry | None, rows: Sequence[Row]) -> bool:
         """Read the rows that the index lacks, and mend the file's end if it is torn."""
         opening = self._header or self._dialect.opening
+        file.seek(0)
         head = file.read(len(opening))
         # A crash may leave only part of the header, followed by zeros.
         if not opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0")):
             return False
         grown = known is not None and self._has_only_grown(known)
-        spans: list[Span] = []
-        stop, last_row = 0, b""
+        last_row = b""
         if head == opening:
             start = known.size if known and grown else len(self._header)
-            spans, stop, last_row = scan(file, self._dialect, start, strict=grown)
-        if stop < self._status.st_size:
-            if known and not grown:
-                # A crash cannot damage indexed rows, so these may be delivered ones.
-                if self._restore_ending(file, stop, known):
-                    file.seek(0)
-                    return self._scan(file, None)
-                if rows_follow(file, self._dialect, stop):
-                    return False
-            self._cut(file, stop)
-        self._known = known if grown and stop else None
-        self._size, self._spans = stop, spans
+            self._spans, self._size, last_row = scan(
+                file, self._dialect, start, strict=grown
+            )
+        if self._size < self._status.st_size:
+            if not grown and self._restore_ending(file, rows):
+                return self._scan(file, None, rows)
+            # A crash cannot damage indexed rows, so writing them again is no excuse.
+            was_edited = known is not None and not grown
+            coming = [] if was_edited else [line for line, _, _ in rows]
+            file.seek(self._size)
+            if not is_left_by_crash(file, self._dialect, coming, grown=grown):
+                return False
+            self._cut(file, self._size)
+        self._known = known if grown and self._size else None
         self._last_row = (len(last_row), crc32(last_row))
         if self._known and not last_row:
             self._last_row = (self._known.last_row_size, self._known.last_row_crc)
@@ -209,15 +184,24 @@ class DataFile:
             and crc32(last_row) == known.last_row_crc
         )
 
-    def _restore_ending(self, file: BinaryIO, start: int, known: Entry) -> bool:
-        """Put back the last line's ending, if an editor has taken only that."""
-        file.seek(start)
-        row = file.read(known.last_row_size)
-        ending = self._dialect.line_ending.removeprefix(row[-1:])
-        if crc32(row + ending) != known.last_row_crc:
+    def _restore_ending(self, file: BinaryIO, rows: Sequence[Row]) -> bool:
+        """Put back the last row's line ending, if an editor has taken only that."""
+        file.seek(self._size)
+        last = next(split_rows(file, self._dialect), b"")
+        if file.read(1) or last.endswith(b"\n") or b"\0" in last:
+            return False
+        if not (
+            self._dialect.key(last) and self._dialect.looks_complete(last, self._header)
+        ):
+            return False
+        # A row that was torn in its last cell looks complete too. But then the rows
+        # of that write are coming again, and the whole row will be among them.
+        if any(line.startswith(last) for line, _, _ in rows):
+            return False
+        if rows and len(self._unwritten(joined(_lay_out(0, rows)), rows)) < len(rows):
             return False
         self._check_writable()
-        os.write(self._descriptor, ending)
+        os.write(self._descriptor, self._dialect.line_ending.removeprefix(last[-1:]))
         self._status = os.fstat(self._descriptor)
         return True
 
@@ -232,7 +216,7 @@ class DataFile:
             copy.flush()
             sync_file(copy.fileno())
         os.ftruncate(self._descriptor, start)
-        self._log.warn(
+        self._folder.log.warn(
             "{path!r} ended in {count} bytes that were not whole rows, "
             "which are now in {kept!r}",
             key=self._name,
@@ -240,6 +224,17 @@ class DataFile:
             count=self._status.st_size - start,
             kept=kept.name,
         )
+
+    def _warn_shorter(self) -> None:
+        if spans := self._index.all_spans(self._name):
+            since = spans[0].earliest
+            self._folder.warnings.add(
+                self.path,
+                "is shorter than datalogd left it. To put back any rows that it lost, "
+                f"run `datalogd replay {self._folder.sink_name} --since TIME`, where "
+                f"TIME is {from_micros(since):%Y-%m-%dT%H:%M:%S} by the file's clock",
+                missing_since=since,
+            )
 
     def _unwritten(self, bounds: Span, rows: Sequence[Row]) -> Sequence[Row]:
         """Leave out the rows that are in the file already.
@@ -257,8 +252,7 @@ class DataFile:
         for span in spans:
             if any(map(span.may_hold, sought)):
                 data = os.pread(self._descriptor, span.stop - span.start, span.start)
-                old_rows = read_rows(io.BytesIO(data), self._dialect)
-                found |= sought.intersection(map(self._dialect.key, old_rows))
+                found |= sought.intersection(read_keys(io.BytesIO(data), self._dialect))
         return [row for row, key in zip(rows, keys, strict=True) if key not in found]
 
     def _write(self, data: bytes) -> None:
@@ -276,15 +270,6 @@ class DataFile:
     def _check_writable(self) -> None:
         if self._read_only is not None:
             raise self._read_only
-
-
-@contextmanager
-def explained(action: str) -> Iterator[None]:
-    """Reword the system's errors as "cannot ACTION: reason"."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(f"cannot {action}: {error.strerror or error}") from error
 
 
 def _lay_out(start: int, rows: Sequence[Row]) -> list[Span]:

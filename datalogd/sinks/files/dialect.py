@@ -8,6 +8,8 @@ from typing import NamedTuple
 from datalogd._util.timestamps import to_micros
 from datalogd.records import Batch, Record, Stream
 
+_QUOTED = re.compile(rb'"[^"]*"')
+
 
 class RowWriter(NamedTuple):
     """How to write the files of one stream with one list of fields."""
@@ -52,6 +54,12 @@ class Dialect:
     def numbers(self, records: Sequence[Record]) -> list[int]:
         """The number that each record's row shows, or zero."""
         return [record.number or 0 for record in records]
+
+    def looks_complete(self, row: bytes, header: bytes) -> bool:
+        """Whether a row that lacks its line ending has everything else."""
+        headings = _QUOTED.sub(b"", header).splitlines()[-1]
+        cells = _QUOTED.sub(b"", row)
+        return b',"' not in cells and cells.count(b",") >= headings.count(b",")
 
     def key(self, row: bytes) -> RowKey | None:
         """A row's key, or ``None`` for any other line, such as a person's note."""

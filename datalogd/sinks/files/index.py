@@ -11,14 +11,15 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from datalogd._util.timestamps import EARLIEST
+from datalogd.sinks.files.database import connect, prefer_wal
 from datalogd.sinks.files.dialect import RowKey
+from datalogd.sinks.files.names import number_of
 
 FILE_NAME = ".datalogd-index-1"
 """The name ends in the schema's version, so that each version has its own file."""
 
 _SCHEMA = """
-PRAGMA page_size = 1024;
-PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
 CREATE TABLE IF NOT EXISTS files (
     id INTEGER PRIMARY KEY, name BLOB NOT NULL UNIQUE,
@@ -31,10 +32,15 @@ CREATE TABLE IF NOT EXISTS spans (
     PRIMARY KEY (file, start)
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS spans_by_time ON spans (file, latest);
+CREATE TABLE IF NOT EXISTS former (
+    name BLOB NOT NULL UNIQUE, number INTEGER, latest INTEGER,
+    first_time INTEGER, first_number INTEGER
+);
 """
 _SPAN = "start, stop, earliest, latest, lowest, highest"
 _FILE_ID = "SELECT id FROM files WHERE name = ?"
-_LOCK_SECONDS = 30
+MOST_FORMER = 1_000_000
+"""The most names whose former files are remembered. The oldest are forgotten."""
 _SMALL_SPAN = 64 * 1024
 """Neighbouring spans are joined up to this many bytes, to keep the index small."""
 
@@ -49,6 +55,19 @@ class Entry(NamedTuple):
     modified: int
     last_row_size: int
     last_row_crc: int
+
+
+class Former(NamedTuple):
+    """What is remembered of a name's files that were moved away or left alone."""
+
+    number: int = 0
+    """The number of the last of those files, or 0 if there are none."""
+    latest: int = EARLIEST
+    """The latest time in any of them."""
+    first_time: int | None = None
+    """The earliest time in the last one's first span, if that is known."""
+    first_number: int | None = None
+    """The lowest record number in that span."""
 
 
 class Span(NamedTuple):
@@ -98,7 +117,8 @@ class Index:
         self._path = directory / FILE_NAME
         self._swept = 0
         with self._explained():
-            self._db = sqlite3.connect(self._path, _LOCK_SECONDS, isolation_level=None)
+            prefer_wal(self._path, "PRAGMA page_size = 1024")
+            self._db = connect(self._path)
             try:
                 self._db.executescript(_SCHEMA)
                 self._opened = self._path.stat()
@@ -138,6 +158,14 @@ class Index:
         )
         return map(Span._make, rows)
 
+    def all_spans(self, name: bytes) -> list[Span]:
+        """The spans of a file, in order."""
+        rows = self._db.execute(
+            f"SELECT {_SPAN} FROM spans WHERE file = ({_FILE_ID}) ORDER BY start",
+            (name,),
+        )
+        return list(map(Span._make, rows))
+
     def save(self, name: bytes, entry: Entry, added: Iterable[Span]) -> None:
         """Note a file's new state, and the rows that it has gained."""
         db = self._db
@@ -164,8 +192,35 @@ class Index:
         self._db.execute(f"DELETE FROM spans WHERE file = ({_FILE_ID})", (name,))
         self._db.execute("DELETE FROM files WHERE name = ?", (name,))
 
+    def former(self, name: bytes) -> Former:
+        """What is remembered of a name's former files."""
+        row = self._db.execute(
+            "SELECT * FROM former WHERE name = ?", (name,)
+        ).fetchone()
+        return Former() if row is None else Former(*row[1:])
+
+    def add_former(self, name: bytes, file: Former) -> None:
+        """Remember that one more file of a name gets no more rows."""
+        file = file._replace(latest=max(file.latest, self.former(name).latest))
+        added = self._db.execute(
+            "REPLACE INTO former VALUES (?, ?, ?, ?, ?)", (name, *file)
+        )
+        self._db.execute(
+            "DELETE FROM former WHERE rowid <= ? - ?", (added.lastrowid, MOST_FORMER)
+        )
+
+    def retire(self, name: bytes) -> None:
+        """Turn a file that the index knows into a former one."""
+        if entry := self.find(name):
+            former = Former(number_of(name, entry.path))
+            if spans := self.all_spans(name):
+                first, latest = spans[0], joined(spans).latest
+                former = Former(former.number, latest, first.earliest, first.lowest)
+            self.add_former(name, former)
+            self.forget(name)
+
     def _sweep(self) -> None:
-        """Check four more files and forget any that are gone, so the index shrinks."""
+        """Check four more files and retire any that are gone, so the index shrinks."""
         rows = self._db.execute(
             "SELECT id, name, path FROM files WHERE id > ? ORDER BY id LIMIT 4",
             (self._swept,),
@@ -173,7 +228,7 @@ class Index:
         self._swept = rows[-1][0] if len(rows) == 4 else 0
         for _, name, path in rows:
             if not os.path.exists(os.path.join(bytes(self._directory), path)):
-                self.forget(name)
+                self.retire(name)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -52,5 +52,16 @@ def fields_part(stream: Stream) -> str:
     return "." + _digest([(f.name, f.type, f.unit) for f in stream.fields], 4)
 
 
+def numbered(name: str, number: int) -> str:
+    """The path of a name's first file, ``a.csv``, or of a later one, ``a.2.csv``."""
+    stem, suffix = os.path.splitext(name)
+    return name if number == 1 else f"{stem}.{number}{suffix}"
+
+
+def number_of(name: bytes, path: bytes) -> int:
+    """The number that `numbered` gave a path."""
+    return 1 if path == name else int(path.split(b".")[-2])
+
+
 def _digest(item: object, size: int) -> str:
     return blake2b(json.dumps(item).encode(), digest_size=size).hexdigest()

@@ -1,7 +1,7 @@
-"""Reading rows back from a data file."""
+"""Reading rows back from a data file, which a crash or a person may have changed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
 from datalogd.sinks.files.dialect import Dialect, RowKey
@@ -10,8 +10,14 @@ from datalogd.sinks.files.index import Span
 SPAN_ROWS = 500
 LONGEST_ROW = 32 * 2**20
 
-# A row begins with its time. A stray quotation mark in a person's note opens nothing.
+# A quotation mark opens a cell only if it is the cell's first character, and only
+# in a row, which begins with its year. So the mark in `6" pipe` opens nothing.
 _YEAR = re.compile(rb'"?\d{4}-')
+_OPENED = rb'"(?:[^"]++|"")*+'
+_ENDS_OPEN = re.compile(rb'(?:(?:%b"|(?!"))[^,]*+,)*+%b' % (_OPENED, _OPENED))
+_ENDS_PROPERLY = re.compile(
+    rb'%b"(?:,(?:%b"|[^",\r\n]*+))*+\r?\n?' % (_OPENED, _OPENED)
+)
 
 
 class Scan(NamedTuple):
@@ -23,35 +29,36 @@ class Scan(NamedTuple):
     last_row: bytes
 
 
-def read_rows(file: BinaryIO, dialect: Dialect) -> Iterator[bytes]:
-    """Yield whole rows, until the file ends or a row is torn or damaged."""
-    while row := file.readline(LONGEST_ROW):
-        if dialect.quotes_span_lines and row.count(b'"') % 2 and _YEAR.match(row):
-            row = _until_quote_closes(file, row)
-        # No row holds NUL, but a block that never reached the disk reads as NULs.
-        if not row.endswith(b"\n") or b"\0" in row:
-            return
-        yield row
+def split_rows(file: BinaryIO, dialect: Dialect) -> Iterator[bytes]:
+    """Yield the rest of a file row by row, with any other lines and torn rows."""
+    while line := file.readline(LONGEST_ROW):
+        yield _continued(file, line) if _ends_open(line, dialect) else line
 
 
-def _until_quote_closes(file: BinaryIO, first: bytes) -> bytes:
-    row = bytearray(first)
-    while line := file.readline(LONGEST_ROW - len(row)):
-        row += line
-        if line.count(b'"') % 2:
-            return bytes(row)
-    return b""
+def is_whole(row: bytes, dialect: Dialect) -> bool:
+    """Whether a piece from `split_rows` is neither torn nor damaged."""
+    # No row holds NUL, but a block that never reached the disk reads as NULs.
+    return row.endswith(b"\n") and b"\0" not in row and not _ends_open(row, dialect)
+
+
+def read_keys(file: BinaryIO, dialect: Dialect) -> Iterator[RowKey]:
+    """Yield the key of each whole row in the rest of a file, passing over damage."""
+    for row in split_rows(file, dialect):
+        if is_whole(row, dialect) and (key := dialect.key(row)):
+            yield key
 
 
 def scan(file: BinaryIO, dialect: Dialect, start: int, *, strict: bool) -> Scan:
-    """Read the whole rows from `start` on, which must be where a row begins.
+    """Read from `start`, where a row begins, up to the first torn or damaged row.
 
     If `strict`, a row that is not UTF-8 counts as damaged too.
     """
     file.seek(start)
     spans, keys = [], []
     stop, last_row = start, b""
-    for row in read_rows(file, dialect):
+    for row in split_rows(file, dialect):
+        if not is_whole(row, dialect):
+            break
         if strict and row.decode(errors="ignore").encode() != row:
             break
         stop, last_row = stop + len(row), row
@@ -65,12 +72,50 @@ def scan(file: BinaryIO, dialect: Dialect, start: int, *, strict: bool) -> Scan:
     return Scan(spans, stop, last_row)
 
 
-def rows_follow(file: BinaryIO, dialect: Dialect, damage: int) -> bool:
-    """Whether any whole row comes after the line that begins at `damage`."""
-    file.seek(damage)
-    lines = iter(lambda: file.readline(LONGEST_ROW), b"")
-    next(lines, None)
-    return any(map(dialect.key, lines))
+def is_left_by_crash(
+    file: BinaryIO, dialect: Dialect, rows: Iterable[bytes], *, grown: bool
+) -> bool:
+    """Whether the rest of a file, which begins with damage, can safely be cut off.
+
+    A crash damages only rows that were never acknowledged. A person's edit may be
+    followed by delivered rows, which must stay. `rows` are about to be written, and
+    `grown` says that the damage lies past everything that the index knows.
+    """
+    coming = {line + b"\n" for row in rows for line in row.split(b"\n")}
+    has_holes = loses_first = loses_others = False
+    for number, line in enumerate(iter(lambda: file.readline(LONGEST_ROW), b"")):
+        has_holes = has_holes or b"\0" in line
+        if line.endswith(b"\n") and line not in coming and dialect.key(line):
+            if number == 0:
+                loses_first = True
+            else:
+                loses_others = True
+    if grown and has_holes:
+        return True
+    if grown or has_holes:
+        return not loses_others  # The first row is the torn one.
+    return not (loses_first or loses_others)
+
+
+def _ends_open(row: bytes, dialect: Dialect) -> bool:
+    """Whether a row stops inside a quoted cell."""
+    if not dialect.quotes_span_lines or row.count(b'"') % 2 == 0:
+        return False
+    return bool(_YEAR.match(row) and _ENDS_OPEN.fullmatch(row))
+
+
+def _continued(file: BinaryIO, first: bytes) -> bytes:
+    """A row of several lines, or only its first if its cell never closes properly."""
+    second = file.tell()
+    row = bytearray(first)
+    while line := file.readline(LONGEST_ROW - len(row)):
+        row += line
+        if _ENDS_PROPERLY.fullmatch(b'"' + line):
+            return bytes(row)
+        if not _ENDS_OPEN.fullmatch(b'"' + line):
+            break
+    file.seek(second)
+    return first
 
 
 def _span(start: int, stop: int, keys: list[RowKey]) -> Span:

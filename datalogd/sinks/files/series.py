@@ -1,0 +1,117 @@
+"""Choosing among the numbered files of one name: ``a.csv``, ``a.2.csv`` and so on."""
+
+import os
+from collections.abc import Iterator, Sequence
+from itertools import count
+from pathlib import Path
+
+from datalogd._util.timestamps import EARLIEST, to_micros
+from datalogd.sinks.files.datafile import DataFile
+from datalogd.sinks.files.errors import classified
+from datalogd.sinks.files.folder import Folder
+from datalogd.sinks.files.index import Former
+from datalogd.sinks.files.names import number_of, numbered
+from datalogd.sinks.files.rows import Row, Target
+from datalogd.sinks.files.scanning import read_keys
+
+
+class Series:
+    """The files for one `Target`. Rows are added only to the last of them.
+
+    The next number is taken when the last file has been moved away, so that moving
+    its successor overwrites nothing, or when rows cannot be added to the last file.
+    """
+
+    def __init__(self, folder: Folder, target: Target) -> None:
+        self._folder = folder
+        self._target = target
+        self._name = os.fsencode(target.name)
+        self._number = 1
+        self.last = DataFile(folder, target, 1)
+        """The file that rows go to. It may not exist yet."""
+
+    def open(self, rows: Sequence[Row]) -> None:
+        """Find and open the last file. `rows` are about to be written to it."""
+        index = self._folder.index
+        tried = None
+        if known := index.find(self._name):
+            tried = number_of(self._name, known.path)
+            if self._open_number(tried) and self.last.take_over(known, rows):
+                return
+            index.retire(self._name)
+        former = index.former(self._name)
+        for number in count(former.number or 1):
+            exists = self._open_number(number)
+            if not os.path.lexists(self._path(number + 1)):
+                if not exists:
+                    if number > former.number or self._may_reuse(former, rows):
+                        return
+                elif number != tried and self.last.take_over(None, rows):
+                    return
+                else:
+                    self._warn_left_alone()
+            if exists:
+                self._pass_over(number)
+
+    def append(self, rows: Sequence[Row]) -> None:
+        """Add those of the rows that none of the files holds."""
+        if rows_left := self._not_in_earlier_files(rows):
+            self.last.append(rows_left)
+
+    def close(self) -> None:
+        """Close the last file."""
+        self.last.close()
+
+    def earlier_paths(self) -> Iterator[Path]:
+        """The files before the last one that are still in place."""
+        return filter(Path.is_file, map(self._path, range(1, self._number)))
+
+    def _path(self, number: int) -> Path:
+        return self._folder.directory / numbered(self._target.name, number)
+
+    def _open_number(self, number: int) -> bool:
+        self.last.close()
+        self._number = number
+        self.last = DataFile(self._folder, self._target, number)
+        return self.last.open()
+
+    def _may_reuse(self, former: Former, rows: Sequence[Row]) -> bool:
+        """Whether the name of a file that is gone may be used again.
+
+        It may if the rows that the file began with come again, since a replay is
+        then making the whole file anew.
+        """
+        if not self._folder.has_periods:
+            return True
+        times = {to_micros(time) for _, time, _ in rows}
+        numbers = {number for _, _, number in rows}
+        return former.first_time in times and former.first_number in numbers
+
+    def _warn_left_alone(self) -> None:
+        self._folder.warnings.add(
+            self.last.path,
+            "is not as datalogd wrote it, and is left alone. New records go to "
+            f"{self._path(self._number + 1).name!r} beside it, so read both files",
+        )
+
+    def _pass_over(self, number: int) -> None:
+        """Note in the index how late the rows of a file go that gets no more."""
+        with classified(self.last.path), self._path(number).open("rb") as file:
+            times = (key.time for key in read_keys(file, self._folder.dialect))
+            latest = max(times, default=EARLIEST)
+        self._folder.index.add_former(self._name, Former(number, latest))
+
+    def _not_in_earlier_files(self, rows: Sequence[Row]) -> Sequence[Row]:
+        if self._number == 1:
+            return rows
+        earliest = to_micros(min(time for _, time, _ in rows))
+        if earliest > self._folder.index.former(self._name).latest:
+            return rows
+        dialect = self._folder.dialect
+        keys = [dialect.key(line) for line, _, _ in rows]
+        sought = {key for key in keys if key and key.identity}
+        found = set()
+        for path in self.earlier_paths():
+            with classified(str(path)), path.open("rb") as file:
+                found |= sought.intersection(read_keys(file, dialect))
+        return [row for row, key in zip(rows, keys, strict=True) if key not in found]
