@@ -54,7 +54,7 @@ def add_link(parser: ArgumentParser, *, connect: str = "", listen: str = "") -> 
         (
             "--connect",
             connect,
-            "tcp:HOST:PORT, udp:HOST:PORT, serial:PATH or pty:PATH",
+            "tcp:HOST:PORT, udp:HOST:PORT, serial:PATH, rfc2217:HOST:PORT or pty:PATH",
         ),
         ("--listen", listen, "tcp:PORT:interface=ADDRESS"),
     ]:

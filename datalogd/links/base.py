@@ -70,7 +70,9 @@ class Connection(Protocol):
         if not link.running:
             return
         self.last_heard = link.last_heard = link.reactor.seconds()
-        self.has_spoken = True
+        if not self.has_spoken:
+            self.has_spoken = True
+            link.first_heard(self)
         link.bytes_received += len(data)
         try:
             self.protocol.dataReceived(data)
@@ -148,6 +150,9 @@ class Link(Service):
     def opened(self, connection: Connection) -> None:
         """Note a new connection."""
         self._connections.add(connection)
+
+    def first_heard(self, connection: Connection) -> None:
+        """Note that a connection has brought its first bytes."""
 
     def closed(self, connection: Connection, reason: Failure) -> None:
         """Note the end of a connection."""

@@ -10,7 +10,7 @@ from twisted.python.failure import Failure
 from datalogd._util.deferreds import sleep
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IDatagramTransport, IReactor
 from datalogd.links.base import Connection, Link, LinkStatus
 
 FIRST_RETRY_SECONDS = 0.25
@@ -66,17 +66,28 @@ class Connector(Link):
 
     def opened(self, connection: Connection) -> None:
         super().opened(connection)
-        self.log.recovered("{endpoint}: connected", endpoint=self.endpoint)
+        # A UDP socket opens whether or not the peer is there.
+        if not IDatagramTransport.providedBy(connection.transport):
+            self._log_connected()
         if self._error != self._silence_error:
             self._error = None
         self._watch(connection)
+
+    def first_heard(self, connection: Connection) -> None:
+        self._log_connected()
 
     def closed(self, connection: Connection, reason: Failure) -> None:
         timed_out = self._silence is not None and not self._watchdog.pending
         self._watchdog.cancel()
         if connection.has_spoken:
             self._delay = FIRST_RETRY_SECONDS
-        if self.running:
+        # A UDP peer that stays silent is one outage, however often we reopen.
+        is_same_outage = (
+            IDatagramTransport.providedBy(connection.transport)
+            and self._error == self._silence_error
+            and not connection.has_spoken
+        )
+        if self.running and not is_same_outage:
             self._error = self._silence_error if timed_out else "the link was closed"
             self.log.warn(
                 "{endpoint}: {error}; reopening it",
@@ -105,6 +116,9 @@ class Connector(Link):
             spent = max(self.reactor.seconds() - began, 0)
             await sleep(self.reactor, max(self._delay - spent, 0))
             self._delay = min(2 * self._delay, LONGEST_RETRY_SECONDS)
+
+    def _log_connected(self) -> None:
+        self.log.recovered("{endpoint}: connected", endpoint=self.endpoint)
 
     def _failed(self, error: str) -> None:
         if error != self._error:

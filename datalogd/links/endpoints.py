@@ -14,13 +14,14 @@ from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndp
 
 from datalogd._util.logs import describe
 from datalogd.interfaces import IReactor
+from datalogd.links.names import host_endpoint
 from datalogd.links.systemd import parse_systemd
 
 BACKLOG = 4096
 """Connections that may wait to be accepted. Twisted's 50 is too few for a fleet."""
 CONNECT_SECONDS = 5
 
-_KINDS = "endpoints begin with tcp:, udp:, serial:, tls: or unix:"
+_KINDS = "endpoints begin with tcp:, udp:, serial:, rfc2217:, tls: or unix:"
 _PART = re.compile(r"(?:\\.|[^\\:])*", re.DOTALL)
 _PATH_SETTINGS = {
     "address",
@@ -45,6 +46,8 @@ def server_endpoint(
     kind, parts = _split(description, directory, ("unix", "tls"))
     if kind == "systemd":
         return parse_systemd(reactor, parts)
+    if kind == "rfc2217":
+        raise ValueError("a device server is connected to, not listened on")
     if kind in ("tcp", "tcp6", "ssl", "udp"):
         _check_port(parts, 0, f"{kind}:1594 or {kind}:1594:interface=127.0.0.1")
         _check_interface(_setting(parts, "interface"))
@@ -59,7 +62,7 @@ def client_endpoint(
 ) -> IStreamClientEndpoint:
     """Parse a string to connect to, under the rules of `server_endpoint`."""
     kind, parts = _split(description, directory, ("unix", "serial", "pty"))
-    if kind in ("tcp", "ssl", "tls", "udp"):
+    if kind in ("tcp", "ssl", "tls", "udp", "rfc2217"):
         named_host = any(part.startswith("host=") for part in parts)
         _check_port(parts, 0 if named_host else 1, f"{kind}:HOST:1594")
     if kind in ("tcp", "ssl", "tls"):
@@ -67,7 +70,23 @@ def client_endpoint(
     if kind == "ssl" and not any(part.startswith("hostname=") for part in parts):
         raise ValueError("ssl: would not check the server's name; use tls:HOST:PORT")
     endpoint: IStreamClientEndpoint = _parse(clientFromString, reactor, kind, parts)
-    return endpoint
+    return _with_any_address(reactor, parts) if kind == "tcp" else endpoint
+
+
+def _with_any_address(reactor: IReactor, parts: list[str]) -> IStreamClientEndpoint:
+    """A valid ``tcp:`` endpoint, made to try each of its host's addresses."""
+    named = [part for part in parts if part.startswith("host=")]
+    host_part = (named or [part for part in parts if "=" not in part])[0]
+    others = list(parts)
+    others.remove(host_part)
+
+    def endpoint_at(address: str) -> Any:
+        host = quoteStringArgument(address)
+        return clientFromString(reactor, ":".join(["tcp", f"host={host}", *others]))
+
+    return host_endpoint(
+        reactor, _unescape(host_part.removeprefix("host=")), endpoint_at
+    )
 
 
 class Claim(NamedTuple):
@@ -114,7 +133,11 @@ def paths_in(description: str) -> list[str]:
 def _setting(parts: list[str], name: str) -> str:
     """The value of ``name=``, unescaped; empty if it is not given."""
     given = (part.partition("=")[2] for part in parts if part.startswith(f"{name}="))
-    return re.sub(r"\\(.)", r"\1", next(given, ""))
+    return _unescape(next(given, ""))
+
+
+def _unescape(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text)
 
 
 def _check_interface(interface: str) -> None:
@@ -153,7 +176,8 @@ def _split(
         raise ValueError(f"{description!r} is not an endpoint; {_KINDS}")
     if parts[0].startswith("//") and kind not in ("serial", "unix", "pty"):
         raise ValueError("an endpoint is not a URL: leave out the //")
-    if kind == "serial" and parts[-1].isdecimal() and int(parts[-1]) >= 300:
+    takes_speed = kind == "serial" or (kind == "rfc2217" and len(parts) > 2)
+    if takes_speed and parts[-1].isdecimal() and int(parts[-1]) >= 300:
         raise ValueError(f"give the speed as baudrate={parts[-1]}")
     base = quoteStringArgument(f"{directory}/") if directory != Path() else ""
     for index, text in enumerate(parts):

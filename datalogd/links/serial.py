@@ -3,7 +3,7 @@
 import errno
 import termios
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import serial
@@ -21,25 +21,8 @@ from zope.interface import implementer
 
 from datalogd._util.timer import Timer
 from datalogd.interfaces import IReactor, ISerialTransport
-from datalogd.options import suggestion
+from datalogd.links.serial_settings import SerialSettings, parse_settings
 
-_PARITIES = {name.lower(): code for code, name in serial.PARITY_NAMES.items()}
-_SWITCH = {
-    "1": True,
-    "true": True,
-    "yes": True,
-    "0": False,
-    "false": False,
-    "no": False,
-}
-_CHOICES: dict[str, dict[str, Any]] = {
-    "bytesize": {str(bits): bits for bits in serial.Serial.BYTESIZES},
-    "parity": _PARITIES | {code.lower(): code for code in _PARITIES.values()},
-    "stopbits": {str(bits): bits for bits in serial.Serial.STOPBITS},
-    "xonxoff": _SWITCH,
-    "rtscts": _SWITCH,
-    "exclusive": _SWITCH,
-}
 _HINTS = {
     errno.EACCES: "permission denied; add this user to the port's group, often dialout",
     errno.EAGAIN: "another program has it open",
@@ -62,30 +45,14 @@ class SerialEndpoint:
 
     reactor: IReactor
     path: str
-    baudrate: int = 9600
-    bytesize: int = 8
-    parity: str = "N"
-    stopbits: float = 1
-    xonxoff: bool = False
-    rtscts: bool = False
-    exclusive: bool = True
+    settings: SerialSettings
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
         return execute(self._open, protocolFactory)
 
     def _open(self, factory: IProtocolFactory) -> IProtocol:
         try:
-            port = serial.Serial(
-                self.path,
-                self.baudrate,
-                self.bytesize,
-                self.parity,
-                self.stopbits,
-                timeout=0,
-                xonxoff=self.xonxoff,
-                rtscts=self.rtscts,
-                exclusive=self.exclusive,
-            )
+            port = serial.Serial(self.path, timeout=0, **asdict(self.settings))
         except (OSError, ValueError, termios.error) as cause:
             reason = _HINTS.get(getattr(cause, "errno", 0), str(cause))
             raise OSError(f"cannot open {self.path}: {reason}") from cause
@@ -101,23 +68,7 @@ def parse_serial(reactor: IReactor, *path: str, **settings: str) -> SerialEndpoi
     """``serial:PATH[:baudrate=9600]...``. The path may hold colons."""
     if not any(path):
         raise ValueError("give the port's path, as in serial:/dev/ttyUSB0")
-    values: dict[str, Any] = {}
-    for name, text in settings.items():
-        if name == "baudrate":
-            if not text.isdecimal() or not 0 < int(text) < 2**31:
-                raise ValueError(
-                    f"baudrate must be a number such as 9600, not {text!r}"
-                )
-            values[name] = int(text)
-        elif name not in _CHOICES:
-            hint = suggestion(name, ["baudrate", *_CHOICES])
-            raise ValueError(f"a serial port has no setting {name!r}{hint}")
-        elif text.lower() not in _CHOICES[name]:
-            choices = ", ".join(_CHOICES[name])
-            raise ValueError(f"{name} must be one of {choices}, not {text!r}")
-        else:
-            values[name] = _CHOICES[name][text.lower()]
-    return replace(SerialEndpoint(reactor, ":".join(path)), **values)
+    return SerialEndpoint(reactor, ":".join(path), parse_settings(settings))
 
 
 @implementer(ISerialTransport)

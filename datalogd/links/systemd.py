@@ -15,7 +15,7 @@ from twisted.internet.interfaces import (
 from zope.interface import implementer
 
 from datalogd.interfaces import IReactor
-from datalogd.links.udp import AdoptedUDPEndpoint
+from datalogd.links.udp import UDPServer
 
 
 @implementer(IStreamServerEndpoint)
@@ -42,9 +42,10 @@ class SystemdEndpoint:
             family, kind = copy.family, copy.type
         if family not in (socket.AF_INET, socket.AF_INET6):
             raise OSError("it is neither a TCP nor a UDP socket")
-        # The reactor adopts a copy, so the descriptor outlives the port.
+        # The port gets a copy, so the descriptor outlives the port.
         if kind == socket.SOCK_DGRAM:
-            return AdoptedUDPEndpoint(self.reactor, descriptor, family).listen(factory)
+            bound = socket.socket(fileno=os.dup(descriptor))
+            return succeed(UDPServer(self.reactor, bound, factory))
         return succeed(self.reactor.adoptStreamPort(descriptor, family, factory))
 
     def _descriptor(self) -> int:

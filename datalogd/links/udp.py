@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet import error
-from twisted.internet.abstract import isIPv6Address
-from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred, execute
 from twisted.internet.interfaces import (
     IAddress,
@@ -20,21 +18,20 @@ from twisted.internet.interfaces import (
     IStreamServerEndpoint,
     ITransport,
 )
-from twisted.internet.protocol import DatagramProtocol
-from twisted.python.failure import Failure
+from twisted.internet.protocol import connectionDone
+from twisted.logger import Logger
 from zope.interface import implementer
 
 from datalogd.interfaces import IDatagramTransport, IReactor
+from datalogd.links.names import host_endpoint
+from datalogd.links.udp_port import Route, UDPPort, udp_address
 
 MOST_PEERS = 16_384
-"""On one port. The peer that has been silent longest makes way for a new one."""
+"""The most peers on one port. The one that is silent longest makes way for another."""
 
-_LARGEST_DATAGRAM = 65_535
-_READ_PER_TURN = 16_384
-_DATAGRAMS_PER_TURN = 256
 _SOCKET_BUFFER = 4 * 2**20
 
-Peer = tuple[str, int]
+_log = Logger(namespace="datalogd.links")
 
 
 @implementer(IStreamServerEndpoint)
@@ -47,56 +44,35 @@ class UDPServerEndpoint:
     interface: str = ""
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
-        return execute(
-            _bind, self.reactor, self.port, self.interface, _Server(protocolFactory)
-        )
+        return execute(self._listen, protocolFactory)
 
-
-@implementer(IStreamServerEndpoint)
-@dataclass(frozen=True)
-class AdoptedUDPEndpoint:
-    """Like `UDPServerEndpoint`, on a socket that is already bound."""
-
-    reactor: IReactor
-    descriptor: int
-    family: socket.AddressFamily
-
-    def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
-        return execute(
-            self.reactor.adoptDatagramPort,
-            self.descriptor,
-            self.family,
-            _Server(protocolFactory),
-            _LARGEST_DATAGRAM,
-        )
+    def _listen(self, factory: IProtocolFactory) -> IListeningPort:
+        try:
+            bound = _open_socket(socket.socket.bind, self.interface, self.port)
+        except OSError as cause:
+            raise error.CannotListenError(self.interface, self.port, cause) from None
+        return UDPServer(self.reactor, bound, factory)
 
 
 @implementer(IStreamClientEndpoint)
 @dataclass(frozen=True)
 class UDPClientEndpoint:
-    """Exchanges datagrams with one peer."""
+    """Exchanges datagrams with one peer, which is given by its IP address."""
 
     reactor: IReactor
-    host: str
+    address: str
     port: int
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
-        return Deferred.fromCoroutine(self._connect(protocolFactory))
+        return execute(self._connect, protocolFactory)
 
-    async def _connect(self, factory: IProtocolFactory) -> IProtocol:
-        host = self.host
-        if not isIPv6Address(host):
-            host = await self.reactor.resolve(host)
-        peer = (host, self.port)
-        protocol = factory.buildProtocol(_address(peer))
+    def _connect(self, factory: IProtocolFactory) -> IProtocol:
+        connected = _open_socket(socket.socket.connect, self.address, self.port)
+        protocol = factory.buildProtocol(udp_address(connected.getpeername()))
         if protocol is None:
+            connected.close()
             raise error.NoProtocol()
-        _bind(
-            self.reactor,
-            0,
-            "::" if isIPv6Address(host) else "",
-            _Client(protocol, peer),
-        )
+        _UDPClient(self.reactor, connected, protocol)
         return protocol
 
 
@@ -107,39 +83,51 @@ def parse_udp_server(
     return UDPServerEndpoint(reactor, int(port), interface)
 
 
-def parse_udp_client(reactor: IReactor, host: str, port: str) -> UDPClientEndpoint:
+def parse_udp_client(reactor: IReactor, host: str, port: str) -> IStreamClientEndpoint:
     """``udp:HOST:PORT``."""
-    return UDPClientEndpoint(reactor, host, int(port))
-
-
-def _bind(
-    reactor: IReactor, port: int, interface: str, protocol: DatagramProtocol
-) -> IListeningPort:
-    bound: IListeningPort = reactor.listenUDP(
-        port, protocol, interface, _LARGEST_DATAGRAM
+    number = int(port)
+    return host_endpoint(
+        reactor, host, lambda address: UDPClientEndpoint(reactor, address, number)
     )
-    return bound
 
 
-def _address(peer: Peer) -> IAddress:
-    return (IPv6Address if ":" in peer[0] else IPv4Address)("UDP", *peer)
+def _open_socket(
+    attach: Callable[[socket.socket, Any], None], host: str, port: int
+) -> socket.socket:
+    """A new socket that is bound or connected, according to `attach`."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    address: Any = (host, port)
+    if "%" in host:  # Only this call understands the scope in fe80::1%eth0.
+        address = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)[0][4]
+    opened = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        attach(opened, address)
+    except BaseException:
+        opened.close()
+        raise
+    return opened
 
 
 @implementer(ITransport, IDatagramTransport)
 class _PeerTransport:
     """The datagrams to and from one peer. Each write is one datagram."""
 
-    def __init__(self, port: Any, peer: Peer, close: Callable[[Peer], None]) -> None:
+    def __init__(
+        self,
+        port: UDPPort,
+        route: Route,
+        peer: IAddress,
+        close: Callable[[Route], object],
+    ) -> None:
         self._port = port
+        self._route = route
         self._peer = peer
         self._close = close
         self.disconnecting = False
 
     def write(self, data: bytes) -> None:
         if not self.disconnecting:
-            # As with any datagram that is lost, the peer will ask again.
-            with suppress(OSError, error.MessageLengthError):
-                self._port.write(data, self._peer)
+            self._port.send(data, self._route)
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
         self.write(b"".join(data))
@@ -147,95 +135,78 @@ class _PeerTransport:
     def loseConnection(self) -> None:
         if not self.disconnecting:
             self.disconnecting = True
-            self._close(self._peer)
+            self._close(self._route)
 
     abortConnection = loseConnection
 
     def getPeer(self) -> IAddress:
-        return _address(self._peer)
+        return self._peer
 
     def getHost(self) -> IAddress:
-        host: IAddress = self._port.getHost()
-        return host
+        return self._port.getHost()
 
 
-class _Server(DatagramProtocol):
-    noisy = False
-    transport: Any
+class UDPServer(UDPPort):
+    """Serves a bound socket, with a protocol for each peer and address called."""
 
-    def __init__(self, factory: IProtocolFactory) -> None:
+    def __init__(
+        self, reactor: IReactor, bound: socket.socket, factory: IProtocolFactory
+    ) -> None:
+        super().__init__(reactor, bound)
         self._factory = factory
-        self._peers: OrderedDict[Peer, tuple[IProtocol, _PeerTransport]] = OrderedDict()
-        self._datagrams = 0
+        self._peers: OrderedDict[Route, tuple[IProtocol, _PeerTransport]] = (
+            OrderedDict()
+        )
+        with suppress(OSError):  # Make room for a fleet that reports all at once.
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
+        _log.info("UDP starting on {port}", port=bound.getsockname()[1])
+        factory.doStart()
+        self.startListening()
 
-    def logPrefix(self) -> str:
-        return "UDP"
-
-    def startProtocol(self) -> None:
-        self.transport.maxThroughput = _READ_PER_TURN
-        with suppress(OSError):  # Room for a fleet that reports in the same second.
-            self.transport.getHandle().setsockopt(
-                socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER
-            )
-        self._factory.doStart()
-
-    def stopProtocol(self) -> None:
+    def closed(self) -> None:
         for _, transport in list(self._peers.values()):
             transport.loseConnection()
         self._factory.doStop()
 
-    def datagramReceived(self, datagram: bytes, addr: Any) -> None:
-        # Twisted ends a port's turn by bytes alone, which empty datagrams never reach.
-        self._datagrams = (self._datagrams + 1) % _DATAGRAMS_PER_TURN
-        self.transport.maxThroughput = _READ_PER_TURN if self._datagrams else 0
-        if not self._datagrams:
-            self.transport.reactor.callLater(0, self._begin_turn)
-        peer = addr[:2]
-        if peer in self._peers:
-            self._peers.move_to_end(peer)
+    def datagram_received(self, datagram: bytes, route: Route) -> None:
+        if route in self._peers:
+            self._peers.move_to_end(route)
         else:
-            self._admit(peer)
-        if peer in self._peers:
-            self._peers[peer][0].dataReceived(datagram)
+            self._admit(route)
+        if route in self._peers:
+            protocol, _ = self._peers[route]
+            protocol.dataReceived(datagram)
 
-    def _begin_turn(self) -> None:
-        if self.transport is not None:
-            self.transport.maxThroughput = _READ_PER_TURN
-
-    def _admit(self, peer: Peer) -> None:
-        protocol = self._factory.buildProtocol(_address(peer))
+    def _admit(self, route: Route) -> None:
+        peer = udp_address(route.peer)
+        protocol = self._factory.buildProtocol(peer)
         if protocol is not None:
             if len(self._peers) >= MOST_PEERS:
-                next(iter(self._peers.values()))[1].loseConnection()
-            transport = _PeerTransport(self.transport, peer, self._forget)
-            self._peers[peer] = (protocol, transport)
+                _, quietest = next(iter(self._peers.values()))
+                quietest.loseConnection()
+            transport = _PeerTransport(self, route, peer, self._forget)
+            self._peers[route] = (protocol, transport)
             protocol.makeConnection(transport)
 
-    def _forget(self, peer: Peer) -> None:
-        protocol, _ = self._peers.pop(peer)
-        protocol.connectionLost(Failure(error.ConnectionDone()))
+    def _forget(self, route: Route) -> None:
+        protocol, _ = self._peers.pop(route)
+        protocol.connectionLost(connectionDone)
 
 
-class _Client(DatagramProtocol):
-    noisy = False
-    transport: Any
-
-    def __init__(self, protocol: IProtocol, peer: Peer) -> None:
+class _UDPClient(UDPPort):
+    def __init__(
+        self, reactor: IReactor, connected: socket.socket, protocol: IProtocol
+    ) -> None:
+        super().__init__(reactor, connected)
         self._protocol = protocol
-        self._peer = peer
+        peer = udp_address(connected.getpeername())
+        self._link = _PeerTransport(self, Route(), peer, lambda _: self.stopListening())
+        self.startListening()
+        protocol.makeConnection(self._link)
 
-    def startProtocol(self) -> None:
-        port = self.transport
-        port.connect(*self._peer)
-        self._link = _PeerTransport(port, self._peer, lambda _: port.stopListening())
-        self._protocol.makeConnection(self._link)
-
-    def stopProtocol(self) -> None:
+    def closed(self) -> None:
         self._link.disconnecting = True
-        self._protocol.connectionLost(Failure(error.ConnectionDone()))
+        self._protocol.connectionLost(connectionDone)
 
-    def datagramReceived(self, datagram: bytes, addr: Any) -> None:
+    def datagram_received(self, datagram: bytes, route: Route) -> None:
         self._protocol.dataReceived(datagram)
-
-    def connectionRefused(self) -> None:
-        """Nobody is listening yet. The protocol's own retries deal with that."""

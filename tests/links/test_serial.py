@@ -7,6 +7,7 @@ from twisted.internet.protocol import Protocol
 from twisted.trial.unittest import TestCase
 
 from datalogd.links.serial import SerialEndpoint
+from datalogd.links.serial_settings import SerialSettings
 from tests.support.processes import scratch
 from tests.support.terminals import Adapter
 
@@ -38,7 +39,9 @@ class SerialTests(TestCase):
         )
         self.assertEqual(
             clientFromString(reactor, description),
-            SerialEndpoint(reactor, "/dev/x", 1200, 7, "E", 2, True, True, False),
+            SerialEndpoint(
+                reactor, "/dev/x", SerialSettings(1200, 7, "E", 2, True, True, False)
+            ),
         )
 
     def test_wrong_settings_are_named(self):

@@ -1,4 +1,4 @@
-"""The ``udp:``, ``serial:`` and ``pty:`` endpoint strings."""
+"""The ``udp:``, ``serial:``, ``rfc2217:`` and ``pty:`` endpoint strings."""
 
 from pkgutil import resolve_name
 from typing import Any
@@ -37,4 +37,5 @@ class _ClientParser(_Parser):
 udp_server = _ServerParser("udp", "parse_udp_server")
 udp = _ClientParser("udp", "parse_udp_client")
 serial = _ClientParser("serial", "parse_serial")
+rfc2217 = _ClientParser("rfc2217", "parse_rfc2217")
 pty = _ClientParser("pty", "parse_pty")

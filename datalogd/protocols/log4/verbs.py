@@ -58,7 +58,7 @@ def configure(parser: ArgumentParser) -> None:
         job.add_argument(
             "device",
             help="a serial port's path, opened at 115200 baud; or an endpoint such "
-            "as serial:PATH:baudrate=9600 or tcp:HOST:PORT",
+            "as serial:PATH:baudrate=9600, rfc2217:HOST:PORT or tcp:HOST:PORT",
         )
         job.add_argument(
             "--timeout", type=duration, default=2.0, help="for a reply (default: 2s)"
@@ -126,7 +126,7 @@ def _limit(high: bool, text: str) -> Limit:
 def _endpoint(device: str) -> str:
     """A device's endpoint. A serial port runs at the meter's own speed by default."""
     endpoint = device if _ENDPOINT.match(device) else f"serial:{device}"
-    if endpoint.startswith("serial:") and ":baudrate=" not in endpoint:
+    if endpoint.startswith(("serial:", "rfc2217:")) and ":baudrate=" not in endpoint:
         endpoint += f":baudrate={DEFAULT_BAUD_RATE}"
     return endpoint
 
@@ -237,8 +237,9 @@ async def _baud(meter: Commands, arguments: Namespace) -> Rows:
     serial = ISerialTransport.providedBy(meter.transport)
     if not (serial or arguments.force):
         raise CommandError(
-            "a device server cannot follow the change, and would lose the meter; "
-            "add --force, and then set the server to the new rate yourself"
+            "a device server on tcp: cannot follow the change, and would lose the "
+            "meter; use rfc2217:, or add --force and then set the server to the new "
+            "rate yourself"
         )
     rates = await _optional(meter.get_baud_rates())
     if rates and rate not in rates:
@@ -252,7 +253,7 @@ async def _baud(meter: Commands, arguments: Namespace) -> Rows:
         ) from None
     if not serial:
         return [("baud rate", f"{rate}, not confirmed; now set the device server")]
-    port = f"serial:{meter.transport.getPeer().path}:baudrate={rate}"
+    port = re.sub(r":baudrate=\d+", f":baudrate={rate}", _endpoint(arguments.device))
     return [("baud rate", f"{rate}, confirmed"), ("from now on", port)]
 
 

@@ -63,7 +63,7 @@ async def _run(arguments: Namespace, bench: IBench) -> None:
     numbers = range(arguments.station, arguments.station + arguments.stations)
     if numbers[-1] > wire.HIGHEST_STATION:
         raise CommandError(f"station numbers end at {wire.HIGHEST_STATION}")
-    one_line = (arguments.connect or "").startswith(("serial:", "pty:"))
+    one_line = (arguments.connect or "").startswith(("serial:", "pty:", "rfc2217:"))
     if len(numbers) > 1 and (arguments.listen or one_line):
         raise CommandError("--stations needs --connect with a tcp: or udp: endpoint")
     options = [_options(arguments, number) for number in numbers]
