@@ -1,5 +1,6 @@
 """The ``influxdb`` sink: a point for each record, by the v1 or v2 write API."""
 
+import gzip
 import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
@@ -18,34 +19,30 @@ from datalogd.interfaces import (
     ICorrectableSink,
     IReactor,
     IRecordSink,
+    IWarningSink,
     RecordsRefused,
 )
 from datalogd.options import Options, Secret, as_string
 from datalogd.records import Batch, Correction
-from datalogd.sinks.remote.answers import parse_json
+from datalogd.sinks.remote import influx_errors
 from datalogd.sinks.remote.http import HTTPPoster, Response
-from datalogd.sinks.remote.lineprotocol import Body, Column, Encoder, escape_name
+from datalogd.sinks.remote.lineprotocol import Body, Encoder, escape_name
+from datalogd.sinks.remote.losses import LossWarning
 from datalogd.sinks.remote.names import NameTemplate
 from datalogd.sinks.remote.server_options import ClientTLS, Login, Scheme, as_address
 
 LARGEST_BODY = 1_000_000
 
-_SCHEMES = {"http": Scheme(80, secure=False), "https": Scheme(443, secure=True)}
-_CONFLICT = re.compile(
-    r'input field "([^"]*)" on measurement "([^"]*)" is type (\w+), already exists'
-)
-# Status 400 and 422 also report a server's own troubles, such as too many series.
-_FAULT_OF_A_RECORD = re.compile(
-    r"unable to parse|field type conflict|(beyond|outside) retention policy"
-)
+_SCHEMES = {
+    "http": Scheme(80, secure=False, takes_path=True),
+    "https": Scheme(443, secure=True, takes_path=True),
+}
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
-    address = table.parsed(
-        "url", lambda value: as_address(value, _SCHEMES, with_path=True)
-    )
+    address = table.parsed("url", lambda value: as_address(value, _SCHEMES))
     tls = ClientTLS.from_config(table, address is None or address.secure)
     target = _target(table)
     authorization = _authorization(table)
@@ -53,10 +50,11 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
         table.parsed("measurement", _as_measurement, _as_measurement("{table}")),
         typed_names=table.boolean("typed_names", False),
     )
+    compress = table.boolean("gzip", False)
     table.check()
     worker = Worker(reactor, "datalogd InfluxDBSink")
     poster = HTTPPoster(reactor, worker, address, target, tls, authorization)
-    return InfluxDBSink(reactor, worker, encoder, poster)
+    return InfluxDBSink(reactor, worker, encoder, poster, compress=compress)
 
 
 def _target(table: Options) -> str:
@@ -99,7 +97,7 @@ def _as_measurement(value: object) -> NameTemplate:
     return NameTemplate(as_string(value), escape_name)
 
 
-@implementer(IBulkSink, ICorrectableSink)
+@implementer(IBulkSink, ICorrectableSink, IWarningSink)
 class InfluxDBSink(Service):
     """Posts records as points. They are safe when the server answers 204.
 
@@ -115,24 +113,37 @@ class InfluxDBSink(Service):
     )
 
     def __init__(
-        self, reactor: IReactor, worker: Worker, encoder: Encoder, poster: HTTPPoster
+        self,
+        reactor: IReactor,
+        worker: Worker,
+        encoder: Encoder,
+        poster: HTTPPoster,
+        *,
+        compress: bool,
     ) -> None:
         self._reactor = reactor
         self._worker = worker
         self._encoder = encoder
         self._poster = poster
+        self._compress = compress
         self._limit = LARGEST_BODY
+        self._loss = LossWarning()
+
+    @property
+    def warning(self) -> str | None:
+        return self._loss.text
 
     def write(self, batch: Batch) -> Deferred[None]:
         return self.write_many([batch])
 
     def write_many(self, batches: Sequence[Batch]) -> Deferred[None]:
-        return Deferred.fromCoroutine(self._write(batches))
+        written = Deferred.fromCoroutine(self._write(batches))
+        return written.addCallback(lambda _: self._loss.delivered(batches))
 
     def correct(self, corrections: Sequence[Correction]) -> Deferred[None]:
         noted = self._worker.call(self._encoder.note_moves, corrections)
         revised = [correction.after for correction in corrections]
-        return noted.addCallback(lambda _: self.write_many(revised))
+        return noted.addCallback(lambda _: Deferred.fromCoroutine(self._write(revised)))
 
     def finish_corrections(self) -> None:
         """Nothing is put off."""
@@ -149,38 +160,34 @@ class InfluxDBSink(Service):
         )
         while unsent:
             body = await self._worker.call(self._encoder.body, unsent, self._limit)
-            answer = await self._poster.post(body.data)
-            if answer.status == 204:
+            data = body.data
+            if self._compress:
+                data = await self._worker.call(gzip.compress, data, 6)
+            response = await self._poster.post(data, is_gzipped=self._compress)
+            if response.status == 204:
                 unsent = body.rest
             else:
-                await self._adapt(body, answer)
+                await self._adapt(body, response)
 
-    async def _adapt(self, body: Body, answer: Response) -> None:
+    async def _adapt(self, body: Body, response: Response) -> None:
         """Prepare to send a failed request again, smaller or renamed, or else raise."""
-        status, message = answer.status, _message(answer)
-        if status == 413 and body.points > 1:
+        if response.status == 413 and body.points > 1 and response.retry_after is None:
             self._limit = len(body.data) // 2
             return
-        bad_request = status in (400, 422)
-        if bad_request and (found := _CONFLICT.search(message)):
-            column = Column(measurement=found[2], key=found[1], type=found[3])
-            if column.key in ("id", "number"):  # Every record has these.
+        address, reason = self._poster.address, influx_errors.reason(response)
+        message = f"{address} answered {response.status}: {reason}"
+        if columns := influx_errors.conflicting_columns(response, body.columns):
+            if columns[0].key in ("id", "number"):  # Every record has these.
                 raise ConnectionError(
-                    f"{self._poster.address} answered {status}: {message}; another "
-                    "program writes there, so give this sink another `measurement`"
+                    f"{message}; another program writes there, so give this sink "
+                    "another `measurement`"
                 )
-            if column in body.columns and await self._worker.call(
-                self._encoder.rename, column
+            if len(columns) == 1 and await self._worker.call(
+                self._encoder.rename, columns[0]
             ):
                 return
-        refused = status == 413 or (bad_request and _FAULT_OF_A_RECORD.search(message))
-        kind = RecordsRefused if refused else ConnectionError
-        raise kind(f"{self._poster.address} answered {status}: {message}")
-
-
-def _message(answer: Response) -> str:
-    """The reason that the server gives for an error."""
-    match parse_json(answer.text):
-        case {"message": str(message)} | {"error": str(message)}:
-            return message
-    return answer.text.strip() or "no reason given"
+            # The forwarder offers smaller parts, until one column is left to rename.
+            raise RecordsRefused(message)
+        if influx_errors.is_database_missing(response):
+            self._loss.notice(f"the database at {address} was missing for a time")
+        raise influx_errors.as_error(response, message)

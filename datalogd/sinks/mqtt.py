@@ -1,5 +1,6 @@
 """The ``mqtt`` sink: a message for each record, at QoS 1."""
 
+import re
 import secrets
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 from paho.mqtt.enums import MQTTProtocolVersion
 
 from datalogd.interfaces import IReactor, IRecordSink
-from datalogd.options import Options, as_string
+from datalogd.options import Options, as_duration, as_string
 from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
 from datalogd.sinks.remote.mqtt_connection import (
     LARGEST_PACKET,
@@ -27,7 +28,12 @@ from datalogd.sinks.threaded import ThreadedSink
 
 MOST_FAILED_READS = 2
 
-_SCHEMES = {"mqtt": Scheme(1883, secure=False), "mqtts": Scheme(8883, secure=True)}
+_SCHEMES = {
+    "mqtt": Scheme(1883, secure=False),
+    "mqtts": Scheme(8883, secure=True),
+    "ws": Scheme(80, secure=False, takes_path=True),
+    "wss": Scheme(443, secure=True, takes_path=True),
+}
 _VERSIONS = {"5": MQTTProtocolVersion.MQTTv5, "3.1.1": MQTTProtocolVersion.MQTTv311}
 _DEFAULT_TOPIC = "datalogd/{source}/{station}/{table}"
 _UNREADABLE = (
@@ -51,7 +57,13 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
         client_id=table.string("client_id", f"datalogd{secrets.token_hex(7)}"),
         retain=table.boolean("retain", False),
         max_packet_size=table.size("max_packet_size", LARGEST_PACKET),
+        keepalive=table.parsed("keepalive", _as_keepalive, 60),
+        alpn=table.strings("alpn", ()),
     )
+    if settings.alpn and not settings.tls:
+        table.complain("alpn", "has no effect, since url does not ask for TLS")
+    if not all(re.fullmatch(r"[ -~]{1,255}", name) for name in settings.alpn):
+        table.complain("alpn", "must be names of 1 to 255 ASCII characters")
     table.check()
     return ThreadedSink(reactor, MQTTSink(settings))
 
@@ -61,6 +73,13 @@ def _as_topic(value: object) -> NameTemplate:
     if "+" in text or "#" in text or text.startswith("$"):
         raise ValueError("must not hold the wildcards + and #, or begin with $")
     return NameTemplate(text, escape_level)
+
+
+def _as_keepalive(value: object) -> int:
+    seconds = as_duration(value)
+    if not 1 <= seconds <= 65_535:
+        raise ValueError("must be from 1 to 65535 seconds")
+    return round(seconds)
 
 
 def _as_version(value: object) -> MQTTProtocolVersion:
@@ -83,6 +102,7 @@ class MQTTSink(BrokerSink[MQTTConnection]):
         self._settings = settings
         self._retained = RetainedMessages()
         self._failed_reads = 0
+        self.ping_check_seconds = min(self.ping_check_seconds, settings.keepalive / 4)
 
     def connect(self) -> MQTTConnection:
         connection = MQTTConnection(self._settings)

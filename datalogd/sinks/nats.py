@@ -1,25 +1,33 @@
 """The ``nats`` sink: a message for each record, in a JetStream stream."""
 
 import re
-from collections.abc import Mapping
+import ssl
+import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from nats.errors import Error as NATSError
 
-from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.logs import describe
 from datalogd.interfaces import IReactor, IRecordSink
 from datalogd.options import Options, as_list, as_string
-from datalogd.sinks.remote.broker import BrokerSink, escape_level
+from datalogd.records import Batch
+from datalogd.sinks.remote.broker import BrokerSink, Message, escape_level
 from datalogd.sinks.remote.jetstream import NATSConnection, NATSSettings
+from datalogd.sinks.remote.losses import LossWarning
 from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.nats_login import NATSLogin
+from datalogd.sinks.remote.nats_stream import StreamSettings
 from datalogd.sinks.remote.server_options import (
     Address,
     ClientTLS,
-    Login,
     Scheme,
     as_address,
 )
 from datalogd.sinks.threaded import ThreadedSink
+
+INSPECT_SECONDS = 60.0
+"""How often the stream's settings are read again."""
 
 _SCHEMES = {"nats": Scheme(4222, secure=False), "tls": Scheme(4222, secure=True)}
 _DEFAULT_SUBJECT = "datalogd.{source}.{station}.{table}"
@@ -32,24 +40,22 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     settings = NATSSettings(
         servers=servers,
         tls=ClientTLS.from_config(table, all(each.secure for each in servers)),
-        login=Login.from_config(table),
-        token=table.secret("token"),
-        subject=table.parsed("subject", _as_subject, _as_subject(_DEFAULT_SUBJECT)),
-        stream=table.parsed("stream", _as_stream, "DATALOGD"),
-        create_stream=table.boolean("create_stream", True),
-        replicas=table.integer("replicas", 3 if len(servers) > 2 else 1, low=1, high=5),
-        duplicate_window=table.duration("duplicate_window", 3600.0),
+        login=NATSLogin.from_config(table),
+        stream=StreamSettings(
+            name=table.parsed("stream", _as_stream, "DATALOGD"),
+            subject=table.parsed("subject", _as_subject, _as_subject(_DEFAULT_SUBJECT)),
+            create=table.boolean("create_stream", True),
+            replicas=table.integer(
+                "replicas", 3 if len(servers) > 2 else 1, low=1, high=5
+            ),
+            duplicate_window=table.duration("duplicate_window", 3600.0),
+        ),
     )
-    if settings.login and settings.token:
-        table.complain("token", "give a token or a username, not both")
-    if settings.login and not settings.login.password:
-        table.complain("password", "is required with a username")
     for key in ("replicas", "duplicate_window"):
-        if key in table and not settings.create_stream:
+        if key in table and not settings.stream.create:
             table.complain(key, "has no effect, since create_stream is false")
     table.check()
-    log = ThinnedLog("datalogd.sinks", reactor)
-    return ThreadedSink(reactor, NATSSink(settings, log))
+    return ThreadedSink(reactor, NATSSink(settings))
 
 
 def _as_servers(value: object) -> tuple[Address, ...]:
@@ -84,33 +90,80 @@ class NATSSink(BrokerSink[NATSConnection]):
         "higher revision, and its earlier message stays in the stream."
     )
 
-    def __init__(self, settings: NATSSettings, log: ThinnedLog) -> None:
-        super().__init__(settings.subject)
+    def __init__(self, settings: NATSSettings) -> None:
+        super().__init__(settings.stream.subject)
         self._settings = settings
-        self._log = log
         self._servers = list(settings.servers)
+        self._may_inspect = True
+        self._inspected_at = 0.0
+        self._risks: str | None = None
+        self._loss = LossWarning()
+        self._last_sequence = 0
+        self._sequence_before_write = 0
+
+    @property
+    def warning(self) -> str | None:  # type: ignore[override]
+        return "; ".join(filter(None, [self._loss.text, self._risks])) or None
+
+    def write_many(self, batches: Sequence[Batch]) -> None:
+        super().write_many(batches)
+        self._loss.delivered(batches)
 
     def connect(self) -> NATSConnection:
-        tls = self._settings.tls.context() if self._settings.tls else None
         causes = []
+        tls = self._settings.tls.context() if self._settings.tls else None
+        login = self._settings.login.arguments()
         for server in list(self._servers):
             # A server that is cut off from its cluster still takes connections,
             # so the next attempt begins with another.
             self._servers.append(self._servers.pop(0))
-            connection = NATSConnection(self._settings, server)
             try:
-                connection.open(tls)
-                risks = connection.ensure_stream()
+                return self._connect_to(server, tls, login)
             except (OSError, NATSError) as error:
                 causes.append(f"{server}: {describe(error)}")
-                connection.close()
-                continue
-            for risk in risks:
-                self._log.warn(
-                    "the JetStream stream {stream} {risk}",
-                    risk,
-                    stream=self._settings.stream,
-                    risk=risk,
-                )
-            return connection
         raise ConnectionError("cannot connect to " + "; ".join(causes))
+
+    def prepare(
+        self, connection: NATSConnection, messages: list[Message]
+    ) -> list[Message]:
+        if time.monotonic() - self._inspected_at >= INSPECT_SECONDS:
+            self._inspect(connection)
+        self._sequence_before_write = self._last_sequence
+        return messages
+
+    def _connect_to(
+        self, server: Address, tls: ssl.SSLContext | None, login: dict[str, Any]
+    ) -> NATSConnection:
+        connection = NATSConnection(self._settings, server, self._on_stored)
+        try:
+            connection.open(tls, login)
+            self._inspect(connection)
+        except Exception:
+            connection.close()
+            raise
+        return connection
+
+    def _inspect(self, connection: NATSConnection) -> None:
+        """Create the stream if need be, and note the risks in its settings."""
+        stream = self._settings.stream
+        self._inspected_at = time.monotonic()
+        if stream.create:
+            self._risks = stream.warning(connection.find_stream())
+        elif self._may_inspect:
+            # Such a sink needs no right but to publish, so this is only a try.
+            try:
+                self._risks = stream.warning(connection.find_stream())
+            except PermissionError:
+                self._may_inspect = False
+            except ConnectionError:
+                pass  # If the stream is not there, publishing reports that.
+
+    def _on_stored(self, sequence: int) -> None:
+        """A stream never uses a number twice, unless it has lost its messages."""
+        if sequence <= self._sequence_before_write:
+            self._loss.notice(
+                f"the JetStream stream {self._settings.stream.name} has been made "
+                "again or set back"
+            )
+            self._sequence_before_write = self._last_sequence = 0
+        self._last_sequence = max(self._last_sequence, sequence)

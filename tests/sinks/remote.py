@@ -1,12 +1,16 @@
 """What the tests of the sinks for MQTT, NATS and InfluxDB share."""
 
 import math
+import os
+import resource
+import socket
 from datetime import UTC, datetime, timedelta
 
 from datalogd._util.deferreds import attempt
-from datalogd.interfaces import ICorrectableSink, RecordsRefused
+from datalogd.interfaces import ICorrectableSink, RecordsRefused, UnknownAnswer
 from datalogd.options import ConfigError
 from datalogd.records import Batch, Correction, Field, FieldType, Record, Stream
+from datalogd.sinks.remote import hosts
 from tests.support.certificates import Authority
 from tests.support.processes import scratch
 
@@ -47,6 +51,14 @@ def corrected(before, values=None, **changes):
     return Correction(before, one(record.number, values, **kept | changes))
 
 
+def latest(records):
+    """Leave out the revisions that a later one outdates, as a reader should."""
+    highest = {}
+    for each in records:
+        highest[each["id"]] = max(highest.get(each["id"], 0), each.get("revision", 0))
+    return [each for each in records if each.get("revision", 0) == highest[each["id"]]]
+
+
 class RemoteCase:
     """Define `module`, `options`, and for `ServerTests` a `server`."""
 
@@ -81,12 +93,17 @@ class RemoteCase:
 
     async def assert_retried(self, sink, pattern, *batches):
         error = await self.failure(sink, *(batches or [one(1)]))
-        self.assertNotIsInstance(error, RecordsRefused)
+        self.assertNotIsInstance(error, RecordsRefused | UnknownAnswer)
         self.assertRegex(str(error), pattern)
 
     async def assert_refused(self, sink, pattern, *batches):
         error = await self.failure(sink, *batches)
         self.assertIsInstance(error, RecordsRefused)
+        self.assertRegex(str(error), pattern)
+
+    async def assert_unknown(self, sink, pattern, *batches):
+        error = await self.failure(sink, *(batches or [one(1)]))
+        self.assertIsInstance(error, UnknownAnswer)
         self.assertRegex(str(error), pattern)
 
     def assert_mistake(self, pattern, **options):
@@ -109,6 +126,71 @@ class ServerTests(RemoteCase):
             "url": f"{self.secure_scheme}://127.0.0.1:{self.server.port}",
             "ca_file": str(self.authority.certificate),
         }
+
+    def name_host(self, name, ips):
+        """Have `name` resolve to whatever is in the list `ips`. Returns its URL."""
+        real = socket.getaddrinfo
+
+        def getaddrinfo(host, *args, **kwargs):
+            if host != name:
+                return real(host, *args, **kwargs)
+            if not ips:
+                raise socket.gaierror(socket.EAI_AGAIN, "Temporary failure")
+            return [each for ip in ips for each in real(ip, *args, **kwargs)]
+
+        self.patch(socket, "getaddrinfo", getaddrinfo)
+        return self.server.url.replace("127.0.0.1", name)
+
+    async def test_a_name_with_an_underscore_whose_first_address_is_dead(self):
+        url = self.name_host("stack_server", ["127.0.0.2", "127.0.0.1"])
+        await self.write(self.started(url=url), one(1))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_tls_verifies_a_name_with_an_underscore(self):
+        options = self.serve_tls("stack_server")
+        for name in ("stack_server", "stack_other"):
+            self.name_host(name, ["127.0.0.1"])
+        right, wrong = (
+            self.started(**options | {"url": options["url"].replace("127.0.0.1", name)})
+            for name in ("stack_server", "stack_other")
+        )
+        await self.write(right, one(1))
+        await self.assert_retried(wrong, "(?i)mismatch|VerificationError", one(2))
+        self.server.restart()
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_tls_verifies_a_name_with_a_final_dot(self):
+        options = self.serve_tls("server.example")
+        self.name_host("server.example.", ["127.0.0.1"])
+        options["url"] = options["url"].replace("127.0.0.1", "server.example.")
+        await self.write(self.started(**options), one(1))
+        self.server.restart()
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_name_is_followed_away_from_a_server_that_still_answers(self):
+        self.patch(hosts, "RECHECK_SECONDS", 0)
+        ips = ["127.0.0.1"]
+        sink = self.started(url=self.name_host("server", ips))
+        await self.write(sink, one(0))
+        ips.clear()  # A failing name server is no reason to disconnect.
+        await self.write(sink, one(1))
+        ips[:] = ["127.0.0.2"]
+        await self.assert_retried(sink, "(?i)refused|connect call failed", one(2))
+        ips[:] = ["127.0.0.1"]
+        await self.write(sink, one(3))
+        self.assertEqual(self.numbers(), [0, 1, 3])
+
+    async def test_a_connection_past_descriptor_1023(self):
+        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 2048), limits[1]))
+        self.addCleanup(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+        fillers = [os.open(os.devnull, os.O_RDONLY) for _ in range(1100)]
+        try:
+            await self.write(self.started(), one(1))
+        finally:
+            for filler in fillers:
+                os.close(filler)
+        self.assertEqual(self.numbers(), [1])
 
     async def test_an_outage_is_retried_and_ends(self):
         sink = self.started()
@@ -160,7 +242,7 @@ class BrokerTests(ServerTests):
     """For the sinks that publish JSON. Define `client_tls_config` too."""
 
     def stored_marks(self):
-        return [record["values"]["mark"] for record in self.server.records()]
+        return [record["values"]["mark"] for record in latest(self.server.records())]
 
     async def test_the_message(self):
         await self.write(self.started(), one(3, {"level": 0.2, "unit": "°C\0"}))
@@ -237,6 +319,12 @@ class OptionTests(RemoteCase):
         url = self.options()["url"]
         for wrong in (url.replace("//", f"//me:{PASSWORD}@"), f"{url}?p={PASSWORD}"):
             self.assert_mistake("^url: must not hold credentials", url=wrong)
+
+    def test_no_part_of_a_password_with_punctuation_is_repeated(self):
+        for password in ("a?b@Tail99", "a/Tail99", "a#Tail99", "[Tail99", "a Tail99"):
+            url = self.options()["url"].replace("//", f"//me:{password}@")
+            error = self.assertRaises(ConfigError, self.build, url=url)
+            self.assertNotIn("Tail99", str(error))
 
     def test_urls_that_name_no_server(self):
         scheme = self.options()["url"].partition(":")[0]

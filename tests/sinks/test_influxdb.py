@@ -1,6 +1,9 @@
+import gzip
 import json
 import math
+import re
 from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 from urllib.parse import unquote
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredQueue
@@ -11,6 +14,7 @@ from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Site
 
 from datalogd._util.deferreds import sleep
+from datalogd.interfaces import RetryLater
 from datalogd.sinks import influxdb
 from datalogd.testing import SinkContract
 from tests.sinks.remote import (
@@ -21,6 +25,7 @@ from tests.sinks.remote import (
     RemoteCase,
     ServerTests,
     corrected,
+    latest,
     one,
 )
 from tests.support.brokers import InfluxDB
@@ -48,7 +53,7 @@ class InfluxDBTests(ServerTests, SinkContract, TestCase):
         """
 
     def stored_marks(self):
-        return [point["mark"] for point in self.server.records()]
+        return [point["mark"] for point in latest(self.server.records())]
 
     def values(self):
         return [
@@ -231,11 +236,45 @@ class InfluxDBTests(ServerTests, SinkContract, TestCase):
         await self.assert_retried(self.started(database="a"), "404: database not found")
         await self.assert_retried(self.started(retention_policy="a"), "not found")
 
-    async def test_too_many_series_is_retried(self):
+    async def test_too_many_series_is_left_to_the_evidence(self):
         self.server.restart("[data]\nmax-series-per-database = 1")
         sink = self.started()
         await self.write(sink, one(0))
-        await self.assert_retried(sink, "400.*max-series", one(1, station="13"))
+        await self.assert_unknown(sink, "400.*max-series", one(1, station="13"))
+
+    async def test_a_stopped_clock_at_the_limit_of_tag_values_is_its_own_fault(self):
+        self.server.restart("[data]\nmax-values-per-tag = 3")
+        sink = self.started()
+        stopped = [one(None, id=f"id{n}", position=1000 * n) for n in range(1, 6)]
+        for batch in stopped[:4]:
+            await self.write(sink, batch)
+        await self.assert_refused(sink, "max-values-per-tag", stopped[4])
+        await self.write(sink, one(1, station="13"))
+        self.assertEqual(len(self.server.records()), 5)
+
+    async def test_a_name_too_long_for_a_key_is_refused(self):
+        await self.assert_refused(self.started(), "400", one(1, station="x" * 70_000))
+
+    async def test_a_dropped_database_is_noticed_until_a_replay(self):
+        sink, batches = self.started(), [one(n, position=n) for n in (1, 2)]
+        await self.write(sink, batches[0])
+        self.server.query(f'DROP DATABASE "{InfluxDB.DATABASE}"')
+        await self.assert_retried(sink, "database not found", batches[1])
+        self.server.create_database()
+        await self.write(sink, batches[1])
+        self.assertRegex(sink.warning, "was missing.*datalogd replay")
+        await self.write(sink, *batches)
+        self.assertIsNone(sink.warning)
+
+    async def test_a_database_that_is_made_late_has_lost_nothing(self):
+        sink = self.started(database="late")
+        await self.assert_retried(sink, "database not found")
+        self.assertIsNone(sink.warning)
+
+    async def test_gzip(self):
+        self.server.restart("max-body-size = 5000")
+        await self.write(self.started(gzip=True), *map(one, range(500)))
+        self.assertEqual(self.numbers(), list(range(500)))
 
     async def test_a_wrong_password_is_retried(self):
         self.server.query(
@@ -265,6 +304,7 @@ class _WriteAPI(Resource):
     def __init__(self):
         super().__init__()
         self.answers = []
+        self.retry_after = None
         self.requests = []
         self.held = DeferredQueue()
 
@@ -276,6 +316,10 @@ class _WriteAPI(Resource):
             return NOT_DONE_YET
         request.setResponseCode(answer[0])
         request.setHeader("Location", "/elsewhere")
+        if self.retry_after:
+            request.setHeader("Retry-After", self.retry_after)
+        if isinstance(answer[1], dict):
+            return json.dumps(answer[1]).encode()
         return json.dumps({"code": "error", "message": answer[1]}).encode()
 
 
@@ -340,13 +384,78 @@ class Version2Tests(RemoteCase, TestCase):
         await self.write(sink, one(1))
         self.assertEqual(len(self.api.requests), 1)
 
-    async def test_only_204_is_safe_and_the_rest_is_retried(self):
+    async def test_only_204_is_safe_and_outages_are_retried(self):
         sink = self.started()
-        statuses = [200, 301, 307, 400, 401, 403, 404, 422, 429, 500, 503]
-        for status in statuses:
+        answers = [(each, "not now") for each in (200, 301, 401, 404, 429, 502, 503)]
+        answers += [
+            (401, "unable to parse authentication credentials"),
+            (500, "engine: cache-max-memory-size exceeded: (2/1)"),
+            (500, "timeout"),
+        ]
+        for status, message in answers:
+            self.api.answers.append((status, message))
+            await self.assert_retried(sink, re.escape(f"answered {status}: {message}"))
+        self.assertEqual(len(self.api.requests), len(answers))
+
+    async def test_other_answers_are_left_to_the_evidence(self):
+        sink = self.started()
+        for status in (201, 400, 403, 409, 422, 500):
+            self.api.answers.append((status, "in new words"))
+            await self.assert_unknown(sink, f"answered {status}: in new words")
+
+    async def test_retry_after(self):
+        sink = self.started()
+        soon = format_datetime(datetime.now(UTC) + timedelta(seconds=600), usegmt=True)
+        for status, header, seconds in [
+            (429, "120", 120),
+            (413, "90", 90),
+            (503, soon, 600),
+            (503, "Mon, 01 Jan 2001 00:00:00 GMT", 0),
+            (429, "9" * 400, 3600),
+        ]:
+            self.api.retry_after = header
             self.api.answers.append((status, "not now"))
-            await self.assert_retried(sink, f"answered {status}: not now")
-        self.assertEqual(len(self.api.requests), len(statuses))
+            error = await self.failure(sink, one(1), one(2))
+            self.assertIsInstance(error, RetryLater)
+            self.assertApproximates(error.seconds, seconds, 20)
+        for self.api.retry_after in ("soon", "-1", "nan"):
+            self.api.answers.append((429, "not now"))
+            self.assertIsInstance(await self.failure(sink, one(1)), ConnectionError)
+
+    async def test_an_answer_that_quotes_the_credentials(self):
+        self.api.answers.append((502, f"bad header: Token {PASSWORD}"))
+        await self.assert_retried(self.started(), r"bad header: \*\*\*$")
+
+    async def test_gzip(self):
+        await self.write(self.started(), one(1))
+        await self.write(self.started(gzip=True), one(1))
+        (_, plain), (request, packed) = self.api.requests
+        self.assertEqual(request.getHeader("Content-Encoding"), "gzip")
+        self.assertEqual(gzip.decompress(packed), plain)
+
+    async def test_conflicts_as_influxdb_3_words_them(self):
+        detail = {
+            "error_message": "invalid column type for column 'a', expected "
+            "iox::column_type::field::integer, got iox::column_type::field::float"
+        }
+        for answer in [
+            {"error": "partial write of line protocol occurred", "data": [detail]},
+            {"error": "line protocol parsing error", "data": detail},
+            "dml handler error: schema conflict: table hourly, already exists: column "
+            "a is type i64 but schema update has type f64",
+        ]:
+            self.api.answers.append((400, answer))
+            await self.write(self.started(), one(1, {"a": 1.5}))
+            self.assertIn(b",a:float=1.5 ", self.api.requests[-1][1])
+
+    async def test_a_conflict_in_one_of_two_measurements_renames_neither(self):
+        self.api.answers.append(
+            (400, "invalid column type for column 'level', expected")
+        )
+        sink, batches = self.started(), [one(1), one(2, table="daily")]
+        await self.assert_refused(sink, "invalid column type", *batches)
+        await self.write(sink, *batches)
+        self.assertNotIn(b"level:float", self.api.requests[-1][1])
 
     async def test_faults_of_a_record(self):
         sink = self.started()
@@ -354,6 +463,10 @@ class Version2Tests(RemoteCase, TestCase):
             (400, "unable to parse 'a': missing fields"),
             (413, "unable to read data: points batch is too large"),
             (422, "partial write: dropped 1 points outside retention policy"),
+            (400, "observed timestamp 2001 is outside of the retention period"),
+            (403, "data in table hourly is outside of the retention period"),
+            (422, "data outside the bucket's retention window"),
+            (500, "partial write: points beyond retention policy dropped=1"),
         ]:
             self.api.answers.append(answer)
             await self.assert_refused(sink, answer[1], one(1))

@@ -2,17 +2,21 @@ import contextlib
 import json
 import signal
 import socket
+import ssl
 from datetime import UTC, datetime, timedelta
+from threading import Thread
+from unittest.mock import Mock
 from urllib.parse import unquote
 
-from paho.mqtt.client import MQTT_ERR_PROTOCOL, Client, MQTTv5
+from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.publish import single
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.sinks import mqtt
-from datalogd.sinks.remote import broker, mqtt_connection
+from datalogd.sinks.remote import mqtt_connection
+from datalogd.sinks.remote.paho_client import PahoClient
 from datalogd.testing import SinkContract
 from tests.sinks.remote import (
     NAMES,
@@ -25,7 +29,8 @@ from tests.sinks.remote import (
     one,
 )
 from tests.support.brokers import Mosquitto
-from tests.support.processes import quick, wait_until
+from tests.support.certificates import Authority
+from tests.support.processes import free_port, quick, scratch, wait_until
 
 
 class MosquittoTests(BrokerTests, SinkContract, TestCase):
@@ -85,13 +90,63 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
         await self.write(sink, one(1))
         self.assertEqual(self.numbers(), [1])
 
-    async def test_a_denied_topic_is_retried(self):
+    async def test_a_denied_topic_is_left_to_the_evidence(self):
         self.deny_writing()
         sink = self.started()
-        await self.assert_retried(sink, "did not take a message: Not authorized")
+        await self.assert_unknown(sink, "did not take a message: Not authorized")
         self.server.restart()
         await self.write(sink, one(1))
         self.assertEqual(self.numbers(), [1])
+
+    async def test_a_denied_topic_does_not_repeat_the_messages_around_it(self):
+        acl = self.server.directory / "acl"
+        acl.write_text("topic readwrite datalogd/field/12/#\n")
+        self.server.restart(f"acl_file {acl}")
+        sink = self.started()
+        batches = [one(n, station="13" if n == 25 else "12") for n in range(51)]
+        for _ in range(3):
+            await self.assert_unknown(sink, "topic datalogd/field/13/hourly", *batches)
+        self.server.restart()
+        await self.write(sink, *batches)
+        self.assertCountEqual(self.numbers(), range(51))
+        await self.write(sink, *batches)  # A replay is not held back.
+        self.assertEqual(len(self.numbers()), 102)
+
+    async def test_a_hang_up_on_a_message_is_left_to_the_evidence(self):
+        self.server.restart("max_packet_size 1000")
+        sink = self.started(version="3.1.1")
+        await self.assert_unknown(sink, "disconnected", one(0, {"a": "x" * 1000}))
+        await self.write(sink, one(1))
+        self.assertEqual(self.numbers(), [1])
+
+    async def test_a_broker_that_retains_nothing(self):
+        self.server.restart("retain_available false")
+        await self.assert_retried(self.started(retain=True), "set retain = false")
+
+    def serve_websockets(self, more=""):
+        port = free_port()
+        listener = f"listener {port} 127.0.0.1\nprotocol websockets\nsocket_domain ipv4"
+        self.server.restart(f"{listener}\nallow_anonymous true\n{more}")
+
+        def is_listening():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", port)) == 0
+
+        wait_until(is_listening, "the listener for WebSockets")
+        return port
+
+    async def test_websockets(self):
+        url = f"ws://127.0.0.1:{self.serve_websockets()}/any/path"
+        await self.write(self.started(url=url, retain=True), *map(one, range(300)))
+        self.assertEqual(self.numbers(), list(range(300)))
+
+    async def test_websockets_with_tls_and_messages_that_fill_the_socket(self):
+        authority = Authority(scratch(self))
+        port = self.serve_websockets(self.tls_config(*authority.issue("127.0.0.1")))
+        url, ca_file = f"wss://127.0.0.1:{port}", str(authority.certificate)
+        batches = [one(number, {"a": "x" * 100_000}) for number in range(5)]
+        await self.write(self.started(url=url, ca_file=ca_file), *batches)
+        self.assertEqual(self.numbers(), list(range(5)))
 
     async def test_in_version_3_1_1_a_denied_topic_goes_unnoticed(self):
         """As the manual warns."""
@@ -120,9 +175,10 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
     async def test_a_payload_limit_that_the_broker_does_not_announce(self):
         self.server.restart("message_size_limit 1000")
         sink = self.started()
-        await self.assert_refused(sink, "too large", one(0, {"a": "x" * 1000}))
-        await self.write(sink, one(1))
-        self.assertEqual(self.numbers(), [1])
+        too_large = one(0, {"a": "x" * 1000})
+        await self.assert_refused(sink, "too large", one(1), too_large, one(2))
+        await self.write(sink, one(1), one(2))
+        self.assertEqual(self.numbers(), [1, 2])
 
     async def test_nothing_is_safe_without_a_puback_and_little_is_sent(self):
         sink = self.started()
@@ -134,10 +190,8 @@ class MosquittoTests(BrokerTests, SinkContract, TestCase):
         self.assertLessEqual(len(self.numbers()), 1 + 20)
 
     async def test_an_idle_connection_is_kept_alive(self):
-        self.patch(mqtt_connection, "KEEPALIVE_SECONDS", 1)
-        self.patch(broker, "KEEP_ALIVE_CHECK_SECONDS", 0.05)
         self.server.restart("log_type all")
-        await self.write(self.started(client_id="north"), one(0))
+        await self.write(self.started(client_id="north", keepalive="1s"), one(0))
         log = self.server.directory / "server.log"
         wait_until(lambda: "PINGREQ from north" in log.read_text(), "a ping")
 
@@ -223,7 +277,7 @@ class RetainTests(RemoteCase, TestCase):
         def subscribe(client, topic):  # Mosquitto hangs up on this malformed packet.
             client.socket().send(bytes.fromhex("82 00"))
 
-        patch = self.patch(mqtt_connection._Client, "subscribe", subscribe)
+        patch = self.patch(PahoClient, "subscribe", subscribe)
         sink = self.started()
         for _ in range(mqtt.MOST_FAILED_READS):
             await self.assert_retried(sink, str(self.server.port))
@@ -234,27 +288,113 @@ class RetainTests(RemoteCase, TestCase):
 
 
 @quick
+class ScriptedBrokerTests(RemoteCase, TestCase):
+    """For what Mosquitto cannot be made to do. The bytes are those of MQTT 5."""
+
+    module = mqtt
+
+    def setUp(self):
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.listener.settimeout(60)
+        self.addCleanup(self.listener.close)
+
+    def options(self):
+        return {"url": f"mqtt://127.0.0.1:{self.listener.getsockname()[1]}"}
+
+    def answer(self, reply, tls=None):
+        """Accept one client, and answer its first PUBLISH with some hexadecimal."""
+
+        def serve():
+            peer = self.listener.accept()[0]
+            if tls:
+                peer = tls.wrap_socket(peer, server_side=True)
+                self.alpn = peer.selected_alpn_protocol()
+            with peer:
+                for packet in ("20 03 00 00 00", reply):
+                    peer.recv(1000)
+                    peer.sendall(bytes.fromhex(packet))
+
+        thread = Thread(target=serve)
+        thread.start()
+        self.addCleanup(thread.join)
+
+    async def test_reason_codes(self):
+        puback, disconnect = "40 03 0001", "e0 02"
+        for reply, kind in [
+            (f"{puback} 80", UnknownAnswer),
+            (f"{puback} 83", UnknownAnswer),
+            (f"{puback} 90", UnknownAnswer),
+            (f"{puback} 97", ConnectionError),
+            (f"{puback} 99", RecordsRefused),
+            (f"{puback} fe", UnknownAnswer),
+            (f"{disconnect} 87 00", UnknownAnswer),
+            (f"{disconnect} 8b 00", ConnectionError),
+            (f"{disconnect} 8e 00", ConnectionError),
+            (f"{disconnect} 95 00", RecordsRefused),
+            (f"{disconnect} 96 00", ConnectionError),
+        ]:
+            self.answer(reply)
+            self.assertIsInstance(
+                await self.failure(self.started(), one(1)), kind, reply
+            )
+
+    async def test_alpn(self):
+        authority = Authority(scratch(self))
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        tls.load_cert_chain(*authority.issue("127.0.0.1"))
+        tls.set_alpn_protocols(["h2", "x-amzn-mqtt-ca"])
+        self.answer("40 02 0001", tls)
+        sink = self.started(
+            url=self.options()["url"].replace("mqtt", "mqtts"),
+            ca_file=str(authority.certificate),
+            alpn="x-amzn-mqtt-ca",
+        )
+        await self.write(sink, one(1))
+        self.assertEqual(self.alpn, "x-amzn-mqtt-ca")
+
+
+@quick
 class PahoTests(SynchronousTestCase):
     """These fail if paho changes the private names that the sink has to use."""
 
-    def read_mosquittos_refusal(self, client_class):
-        """Have a client read a PUBACK with the reason "packet too large"."""
+    def connect(self, client_class):
         client = client_class(CallbackAPIVersion.VERSION2, protocol=MQTTv5)
         with socket.create_server(("127.0.0.1", 0)) as listener:
             client.connect(*listener.getsockname())
-            with listener.accept()[0] as peer, client.socket() as own:
-                peer.sendall(bytes.fromhex("40 03 0001 95"))
-                own.settimeout(60)
-                return client.loop_read()
+            peer = listener.accept()[0]
+        self.addCleanup(peer.close)
+        self.addCleanup(client.socket().close)
+        return client, peer
 
-    def test_the_subclass_sees_the_reason(self):
-        self.assertRaises(
-            RecordsRefused, self.read_mosquittos_refusal, mqtt_connection._Client
-        )
-
-    def test_the_subclass_is_still_needed(self):
+    def reasons_for_mosquittos_refusal(self, client_class):
+        """Have a client read a PUBACK with the reason "packet too large"."""
+        (client, peer), reasons = self.connect(client_class), []
+        client.on_publish = lambda *args: reasons.append(args[3].value)
+        client.publish("a", qos=1)
+        peer.sendall(bytes.fromhex("40 03 0001 95"))
+        client.socket().settimeout(60)
         with contextlib.suppress(ValueError):  # paho 2.1 raises this.
-            self.assertEqual(self.read_mosquittos_refusal(Client), MQTT_ERR_PROTOCOL)
+            client.loop_read()
+        return reasons
+
+    def keeps_its_packet(self, client_class, **send):
+        """Whether a client waits to send again, after a send that went as told."""
+        client, _ = self.connect(client_class)
+        self.patch(client, "_sock", Mock(send=Mock(**send)))
+        client.publish("a")
+        return client.want_write() and client.socket() is not None
+
+    def test_the_subclass_sees_mosquittos_refusal_and_paho_does_not(self):
+        self.assertEqual(self.reasons_for_mosquittos_refusal(PahoClient), [0x99])
+        self.assertEqual(self.reasons_for_mosquittos_refusal(Client), [])
+
+    def test_the_subclass_keeps_a_partly_sent_packet_and_paho_does_not(self):
+        self.assertTrue(self.keeps_its_packet(PahoClient, return_value=0))
+        self.assertFalse(self.keeps_its_packet(Client, return_value=0))
+
+    def test_the_subclass_reads_on_after_a_failed_send_and_paho_does_not(self):
+        self.assertTrue(self.keeps_its_packet(PahoClient, side_effect=BrokenPipeError))
+        self.assertFalse(self.keeps_its_packet(Client, side_effect=BrokenPipeError))
 
 
 @quick
@@ -274,6 +414,17 @@ class MQTTOptionTests(OptionTests, SynchronousTestCase):
 
     def test_version(self):
         self.assert_mistake('^version: must be "5" or "3.1.1"', version=4)
+
+    def test_keepalive(self):
+        for keepalive in ("0.1s", "1d"):
+            self.assert_mistake("^keepalive: must be from 1", keepalive=keepalive)
+
+    def test_alpn(self):
+        self.assert_mistake("^alpn: has no effect", alpn="mqtt")
+        self.assert_mistake("^alpn: must be names", url="mqtts://a", alpn="é")
+
+    def test_only_websockets_have_a_path(self):
+        self.assert_mistake("^url: must be like", url="mqtt://a/mqtt")
 
     def test_a_key_needs_its_certificate(self):
         self.assert_mistake("^cert_file: is required", url="mqtts://a", key_file="k")

@@ -10,7 +10,6 @@ from datalogd.sinks.remote import jetstream
 from datalogd.testing import SinkContract
 from tests.sinks.remote import NAMES, PASSWORD, BrokerTests, OptionTests, corrected, one
 from tests.support.brokers import NATS
-from tests.support.fakes import capture_log
 from tests.support.processes import free_port, quick, wait_until
 
 
@@ -89,20 +88,85 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
 
     async def test_a_stream_that_exists_is_left_alone_with_a_warning(self):
         self.set_stream(storage="memory")
-        log = capture_log(self)
-        await self.write(self.started(), one(0))
-        self.assertEqual(
-            log,
-            [
-                "the JetStream stream DATALOGD is kept only in memory",
-                "the JetStream stream DATALOGD knows a duplicate for only 120 s",
-            ],
+        sink = self.started()
+        await self.write(sink, one(0))
+        self.assertRegex(
+            sink.warning,
+            "^the JetStream stream DATALOGD is kept only in memory .*; "
+            "it knows a duplicate for only 120 s",
         )
         self.assertEqual(self.server.info()["config"]["storage"], "memory")
 
+    async def test_a_stream_with_sources_and_so_no_duplicate_window(self):
+        self.set_stream(name="OTHER", subjects=["other"])
+        self.set_stream(sources=[{"name": "OTHER"}])
+        sink = self.started(duplicate_window="1s")
+        await self.write(sink, one(1))
+        self.assertEqual(self.numbers(), [1])
+        # Only some versions of the server leave such a stream without a window.
+        if self.server.info()["config"].get("duplicate_window"):
+            self.assertIsNone(sink.warning)
+        else:
+            self.assertIn("stores a resent record twice", sink.warning)
+
+    async def test_a_stream_that_is_set_to_discard_is_noticed_until_it_is_mended(self):
+        self.patch(nats, "INSPECT_SECONDS", 0)
+        self.set_stream()
+        sink = self.started(create_stream=False)
+        for number, (limits, words) in enumerate(
+            [
+                ({}, "^None$"),
+                ({"max_msgs": 5}, "drops its oldest messages"),
+                ({"max_bytes": 10**6}, "drops its oldest messages"),
+                ({"max_msgs_per_subject": 5, "discard": "new"}, "keeps only 5"),
+                ({"max_msgs": 50, "discard": "new"}, "^None$"),
+            ]
+        ):
+            self.set_stream("UPDATE", **limits)
+            await self.write(sink, one(number))
+            self.assertRegex(str(sink.warning), words)
+
+    async def test_a_stream_that_was_deleted_is_noticed_until_a_replay(self):
+        sink = self.started()
+        batches = [one(number, position=number) for number in range(1, 5)]
+        await self.write(sink, *batches[:2])
+        await self.write(sink, batches[0])  # A duplicate has an old sequence number.
+        self.assertIsNone(sink.warning)
+        self.server.api("STREAM.DELETE.DATALOGD")
+        await self.assert_unknown(sink, "has no stream", batches[2])
+        for batch in batches[2:]:
+            await self.write(sink, batch)
+            self.assertRegex(sink.warning, "made again.*datalogd replay")
+        await self.write(sink, *batches)
+        self.assertIsNone(sink.warning)
+        self.assertEqual(self.numbers(), [3, 4, 1, 2])
+
+    async def test_a_limit_that_only_one_subject_has_met(self):
+        self.set_stream(
+            max_msgs_per_subject=1, discard="new", discard_new_per_subject=True
+        )
+        sink = self.started()
+        await self.write(sink, one(0))
+        await self.assert_unknown(sink, "per subject", one(1))
+        await self.write(sink, one(2, station="13"))
+
+    async def test_a_sealed_stream_is_retried(self):
+        self.set_stream()
+        self.set_stream("UPDATE", sealed=True)
+        await self.assert_retried(self.started(), "sealed")
+
+    async def test_errors_of_later_servers(self):
+        self.answer_with(
+            {"error": {"code": 429, "err_code": 10167, "description": "slow down"}},
+            {"error": {"code": 400, "err_code": 10999, "description": "new rule"}},
+        )
+        sink = self.started(create_stream=False)
+        await self.assert_retried(sink, "slow down")
+        await self.assert_unknown(sink, "new rule")
+
     async def test_a_missing_stream_is_retried(self):
         sink = self.started(create_stream=False)
-        await self.assert_retried(sink, "has no stream DATALOGD that takes")
+        await self.assert_unknown(sink, "has no stream DATALOGD that takes")
         self.set_stream()
         await self.write(sink, one(1))
         self.assertEqual(self.numbers(), [1])
@@ -160,7 +224,7 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
         user = f"{{ user: me, password: {PASSWORD}, permissions: {rights} }}"
         self.server.restart(f"authorization {{ users: [{user}], timeout: 30 }}")
         sink = self.started(username="me", password=PASSWORD, create_stream=False)
-        await self.assert_retried(sink, "permissions violation", one(0, station="13"))
+        await self.assert_unknown(sink, "permissions violation", one(0, station="13"))
         await self.write(sink, one(1))
         self.server.restart()
         self.assertEqual(self.numbers(), [1])
@@ -198,7 +262,7 @@ class JetStreamTests(BrokerTests, SinkContract, TestCase):
 
     async def test_a_reply_from_a_plain_subscriber_is_no_acknowledgement(self):
         self.answer_with("thanks")
-        await self.assert_retried(self.started(create_stream=False), "has no stream")
+        await self.assert_unknown(self.started(create_stream=False), "has no stream")
 
 
 @quick
@@ -222,7 +286,11 @@ class NATSOptionTests(OptionTests, SynchronousTestCase):
 
     def test_one_way_to_log_in(self):
         self.assert_mistake("not both", username="me", password="a", token=PASSWORD)
+        self.assert_mistake("not both", token=PASSWORD, creds_file="a.creds")
         self.assert_mistake("^password: is required", username="me")
+
+    def test_an_nkey_that_is_no_seed(self):
+        self.assert_mistake("^nkey: must be a user's seed", nkey=PASSWORD)
 
     def test_settings_for_a_stream_that_is_not_created(self):
         self.assert_mistake("^replicas: has no effect", create_stream=False, replicas=3)

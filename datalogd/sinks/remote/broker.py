@@ -1,6 +1,7 @@
 """The base class of the MQTT and NATS sinks, which publish records as JSON."""
 
 import re
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from threading import Event, Lock, Thread
@@ -11,10 +12,11 @@ from zope.interface import implementer
 from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import ICorrectableSink, IWarningSink, RecordsRefused
 from datalogd.records import Batch, Correction, Record
+from datalogd.sinks.remote.hosts import HostWatch
 from datalogd.sinks.remote.names import EMPTY, NameTemplate, percent_encode
 from datalogd.sinks.threaded import BlockingSink
 
-KEEP_ALIVE_CHECK_SECONDS = 2.0
+MOST_REMEMBERED_ACKS = 100_000
 
 _UNSAFE = re.compile(r"[^\w-]")
 
@@ -35,6 +37,11 @@ class Message(NamedTuple):
     retain: bool = False
     """Whether an MQTT broker is to keep this for new subscribers."""
 
+    @property
+    def key(self) -> tuple[str, str | None, int, bool]:
+        """What tells this message from any other."""
+        return self.topic, self.record.id, self.record.revision, bool(self.payload)
+
 
 def check_size(what: str, size: int, limit: int, label: str) -> None:
     """Refuse a record if `size`, that of its topic or message, exceeds `limit`."""
@@ -44,6 +51,8 @@ def check_size(what: str, size: int, limit: int, label: str) -> None:
 
 class Connection(Protocol):
     """One connection to a broker. It is used until its first error."""
+
+    host: HostWatch
 
     def keep_alive(self) -> bool:
         """Exchange any pings that are due. Returns whether it is still connected."""
@@ -77,9 +86,15 @@ class BrokerSink(BlockingSink, Generic[C]):
     only one thread uses the connection at a time.
     """
 
+    ping_check_seconds = 2.0
+    """How often an idle connection is given the chance to exchange pings."""
+
     def __init__(self, topic: NameTemplate) -> None:
         self._topic = topic
         self._connection: C | None = None
+        # The keys of messages that were acknowledged in a write that then failed,
+        # oldest first. They are left out when that write's records come again.
+        self._acknowledged: OrderedDict[object, None] = OrderedDict()
         self._lock = Lock()
         self._closed = Event()
 
@@ -93,6 +108,9 @@ class BrokerSink(BlockingSink, Generic[C]):
 
     def acknowledged(self, message: Message) -> None:
         """Called when the broker has acknowledged a message."""
+        self._acknowledged[message.key] = None
+        if len(self._acknowledged) > MOST_REMEMBERED_ACKS:
+            self._acknowledged.popitem(last=False)
 
     def open(self) -> None:
         self._closed = Event()
@@ -124,15 +142,24 @@ class BrokerSink(BlockingSink, Generic[C]):
 
     def _publish(self, messages: list[Message]) -> None:
         with self._lock:
-            # A connection that was lost while idle is replaced without an error.
-            if self._connection is None or not self._connection.keep_alive():
-                self._disconnect()
-                self._connection = self.connect()
+            connection = self._usable_connection()
             # All are checked before any is sent, so that a refusal causes no repeats.
             for message in messages:
-                self._connection.check(message)
-            messages = self.prepare(self._connection, messages)
-            self._connection.publish(messages, self.acknowledged)
+                connection.check(message)
+            messages = self.prepare(connection, messages)
+            unsent = [each for each in messages if each.key not in self._acknowledged]
+            connection.publish(unsent, self.acknowledged)
+            for message in messages:
+                self._acknowledged.pop(message.key, None)
+
+    def _usable_connection(self) -> C:
+        """Reconnect, with no error, if the connection was lost or the server moved."""
+        old = self._connection
+        if old is not None and not old.host.has_moved() and old.keep_alive():
+            return old
+        self._disconnect()
+        self._connection = self.connect()
+        return self._connection
 
     def _disconnect(self) -> None:
         connection, self._connection = self._connection, None
@@ -140,7 +167,7 @@ class BrokerSink(BlockingSink, Generic[C]):
             connection.close()
 
     def _ping(self, closed: Event) -> None:
-        while not closed.wait(KEEP_ALIVE_CHECK_SECONDS):
+        while not closed.wait(self.ping_check_seconds):
             with self._lock, suppress(Exception):  # The next write will report it.
                 if self._connection is not None:
                     self._connection.keep_alive()

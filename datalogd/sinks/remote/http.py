@@ -1,31 +1,28 @@
 """Posting text to one HTTP URL, and reading a bounded part of the response."""
 
-from pathlib import Path
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple, cast
 
-from treq.client import HTTPClient
-from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.internet.defer import CancelledError, Deferred, succeed
+from twisted.internet.interfaces import IConsumer
 from twisted.internet.protocol import Protocol
-from twisted.internet.ssl import (
-    Certificate,
-    PrivateCertificate,
-    optionsForClientTLS,
-    trustRootFromCertificates,
-)
 from twisted.web.client import Agent, HTTPConnectionPool
-from twisted.web.iweb import IPolicyForHTTPS
+from twisted.web.http_headers import Headers
+from twisted.web.iweb import IBodyProducer
 from zope.interface import implementer
 
 from datalogd._util.logs import describe
 from datalogd._util.threads import Worker
 from datalogd.interfaces import IReactor
 from datalogd.options import Secret
+from datalogd.sinks.remote.http_endpoint import ServerEndpoint
 from datalogd.sinks.remote.server_options import Address, ClientTLS
 
 LONGEST_RESPONSE = 16_384
-CONNECT_SECONDS = 10
 IDLE_SECONDS = 30
+LONGEST_PAUSE_SECONDS = 3600.0
+"""The longest ``Retry-After`` that is honoured."""
 
 
 class Response(NamedTuple):
@@ -33,6 +30,8 @@ class Response(NamedTuple):
 
     status: int
     text: str
+    retry_after: float | None = None
+    """The seconds that the server asks to be left alone, if it does."""
 
 
 class HTTPPoster:
@@ -47,33 +46,30 @@ class HTTPPoster:
         tls: ClientTLS | None,
         authorization: Secret | None,
     ) -> None:
-        self.address = address
+        self.address = address = address._replace(path=address.path.rstrip("/"))
         self._reactor = reactor
-        self._worker = worker
-        self._url = f"{address}{target}"
-        self._tls = tls
+        self._url = f"{address}{target}".encode()
         self._authorization = authorization
-        self._pool = _QuietPool(reactor)
+        self._endpoint = ServerEndpoint(reactor, worker, address, tls)
+        self._pool = HTTPConnectionPool(reactor)
         self._pool.cachedConnectionTimeout = IDLE_SECONDS
-        self._agent: Agent | None = None
+        self._agent = Agent.usingEndpointFactory(reactor, self._endpoint, self._pool)
 
-    async def post(self, data: bytes) -> Response:
+    async def post(self, data: bytes, *, is_gzipped: bool = False) -> Response:
         """Post `data` and return the response, whatever its status.
 
         Redirections are not followed. Raises ``ConnectionError`` if no response comes.
         """
-        agent = self._agent or await self._new_agent()
-        self._agent = None  # If this request fails, the next reads the TLS files again.
-        headers: dict[Any, Any] = {"Content-Type": "text/plain; charset=utf-8"}
+        if await self._endpoint.has_moved():
+            await self.close()
+        headers = Headers({"Content-Type": ["text/plain; charset=utf-8"]})
+        if is_gzipped:
+            headers.addRawHeader("Content-Encoding", "gzip")
         if self._authorization:
-            headers["Authorization"] = self._authorization.reveal()
+            headers.addRawHeader("Authorization", self._authorization.reveal())
         try:
-            response = await HTTPClient(agent).post(
-                self._url,
-                data=data,
-                headers=headers,
-                allow_redirects=False,
-                unbuffered=True,
+            response = await self._agent.request(
+                b"POST", self._url, headers, _Body(data)
             )
         except Exception as error:
             cause = _cause(error)
@@ -84,19 +80,27 @@ class HTTPPoster:
         reader = _BodyReader()
         response.deliverBody(reader)
         text = (await reader.finished).decode(errors="replace")
-        self._agent = agent
-        return Response(response.code, text)
+        if self._authorization:  # A proxy's error page may quote the request.
+            text = text.replace(self._authorization.reveal(), "***")
+        pause = response.headers.getRawHeaders(b"Retry-After", [b""])[0]
+        return Response(response.code, text, self._seconds(pause.decode("latin-1")))
 
     def close(self) -> Deferred[None]:
         """Drop the connection, if it is idle."""
         return cast(Deferred[None], self._pool.closeCachedConnections())
 
-    async def _new_agent(self) -> Agent:
-        options: dict[str, Any] = {"pool": self._pool}
-        if self._tls:
-            policy = await self._worker.call(_TLSPolicy, self._tls, self.address.host)
-            options["contextFactory"] = policy
-        return Agent(self._reactor, connectTimeout=CONNECT_SECONDS, **options)
+    def _seconds(self, retry_after: str) -> float | None:
+        """Read a ``Retry-After`` header, which holds either seconds or a date."""
+        try:
+            if retry_after.isdecimal():
+                seconds = float(retry_after)
+            else:
+                date = parsedate_to_datetime(retry_after)
+                date = date.replace(tzinfo=date.tzinfo or UTC)
+                seconds = date.timestamp() - self._reactor.seconds()
+        except (ValueError, OverflowError):
+            return None
+        return min(max(seconds, 0.0), LONGEST_PAUSE_SECONDS)
 
 
 def _cause(error: BaseException) -> BaseException:
@@ -106,53 +110,26 @@ def _cause(error: BaseException) -> BaseException:
     return error
 
 
-class _QuietPool(HTTPConnectionPool):
-    """A pool that does not log two lines for each attempt to connect."""
+@implementer(IBodyProducer)
+class _Body:
+    """A request's body, which is written all at once."""
 
-    def getConnection(self, key: object, endpoint: Any) -> Any:
-        return super().getConnection(key, _QuietEndpoint(endpoint))
+    def __init__(self, data: bytes) -> None:
+        self.length = len(data)
+        self._data = data
 
+    def startProducing(self, consumer: IConsumer) -> Deferred[None]:
+        consumer.write(self._data)
+        return succeed(None)
 
-@implementer(IStreamClientEndpoint)
-class _QuietEndpoint:
-    """Wraps an endpoint, to turn off the logging of the factories that use it."""
+    def pauseProducing(self) -> None:
+        """Nothing is left to hold back."""
 
-    def __init__(self, endpoint: Any) -> None:
-        self._endpoint = endpoint
+    def resumeProducing(self) -> None:
+        """Nothing is left to write."""
 
-    def connect(self, factory: Any) -> Any:
-        factory.noisy = False
-        return self._endpoint.connect(factory)
-
-
-@implementer(IPolicyForHTTPS)
-class _TLSPolicy:
-    """TLS settings for one host. The constructor reads files, so it blocks."""
-
-    def __init__(self, tls: ClientTLS, host: str) -> None:
-        tls.context()  # Called only because its errors name the file at fault.
-        options: dict[str, Any] = {}
-        if tls.ca_file:
-            options["trustRoot"] = trustRootFromCertificates(_certificates(tls.ca_file))
-        if tls.cert_file:
-            own, *chain = _certificates(tls.cert_file)
-            key = (tls.key_file or tls.cert_file).read_bytes()
-            options["clientCertificate"] = PrivateCertificate.loadPEM(
-                own.dumpPEM() + key
-            )
-            options["extraCertificateOptions"] = {
-                "extraCertChain": [each.original for each in chain]
-            }
-        self._creator = optionsForClientTLS(host, **options)
-
-    def creatorForNetloc(self, hostname: bytes, port: int) -> Any:
-        return self._creator
-
-
-def _certificates(path: Path) -> list[Certificate]:
-    start = b"-----BEGIN CERTIFICATE-----"
-    _, *pems = path.read_bytes().split(start)
-    return [Certificate.loadPEM(start + pem) for pem in pems]
+    def stopProducing(self) -> None:
+        """Nothing is left to drop."""
 
 
 class _BodyReader(Protocol):

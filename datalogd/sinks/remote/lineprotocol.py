@@ -111,7 +111,11 @@ class Encoder:
         for index, batch in enumerate(batches):
             measurement = self._measurement.fill(batch.stream)
             columns = list(self._columns(measurement, batch.stream))
-            used = list(columns)
+            used = [
+                Column(measurement, "id", "string"),
+                Column(measurement, "number", "integer"),
+                *columns,
+            ]
             if any(record.revision for record in batch.records):
                 used.append(
                     Column(measurement, self._revision_key(batch.stream), "integer")

@@ -1,5 +1,6 @@
 """One connection to an MQTT broker, made with paho."""
 
+import selectors
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,14 +11,15 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersi
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.sinks.remote.broker import Message, check_size
+from datalogd.sinks.remote.hosts import HostWatch
 from datalogd.sinks.remote.names import NameTemplate
+from datalogd.sinks.remote.paho_client import PahoClient
 from datalogd.sinks.remote.server_options import Address, ClientTLS, Login
 
 MOST_IN_FLIGHT = 100
 SILENCE_SECONDS = 30.0
-KEEPALIVE_SECONDS = 60
 LARGEST_PACKET = 268_435_455
 LONGEST_TOPIC = 65_535
 MOST_SUBSCRIPTIONS = 40
@@ -25,7 +27,30 @@ MOST_SUBSCRIPTIONS = 40
 RETAINED_SECONDS = 0.2
 """How long after its SUBACK a broker may take to send a retained message."""
 
-_FAULTS_OF_A_RECORD = {0x95, 0x99}  # Packet too large; payload format invalid.
+# What the reason codes of MQTT 5 mean for a message. Any other code may be about one
+# topic or about all of them: "not authorized", "topic name invalid", "malformed
+# packet", "unspecified error" and so on. For those the forwarder weighs the evidence.
+_FAULTS_OF_A_RECORD = {
+    0x95,  # Packet too large.
+    0x99,  # Payload format invalid.
+}
+_OUTAGES = {
+    0x89,  # Server busy.
+    0x8B,  # Server shutting down.
+    0x8D,  # Keep alive timeout.
+    0x8E,  # Session taken over.
+    0x91,  # Packet identifier in use.
+    0x93,  # Receive maximum exceeded.
+    0x96,  # Message rate too high.
+    0x97,  # Quota exceeded.
+    0x98,  # Administrative action.
+    0x9A,  # Retain not supported.
+    0x9B,  # QoS not supported.
+    0x9C,  # Use another server.
+    0x9D,  # Server moved.
+    0x9F,  # Connection rate exceeded.
+    0xA0,  # Maximum connect time.
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,25 +65,14 @@ class MQTTSettings:
     client_id: str
     retain: bool
     max_packet_size: int
-
-
-class _Client(Client):
-    """paho's client, taught how Mosquitto enforces its ``message_size_limit``.
-
-    Mosquitto answers with the reason "packet too large" in a PUBACK, where MQTT does
-    not allow that reason. paho hangs up without showing the reason to any callback,
-    so the record would be tried for ever. This class is the only code that uses
-    paho's private names, and ``PahoTests`` fails if paho changes them.
-    """
-
-    def _handle_pubackcomp(self, cmd: Any) -> MQTTErrorCode:
-        if self._in_packet["packet"][2:3] == b"\x95":
-            raise RecordsRefused("its payload is too large for the broker")
-        return super()._handle_pubackcomp(cmd)
+    keepalive: int
+    alpn: tuple[str, ...]
 
 
 class MQTTConnection:
     """One clean session. The calling thread runs paho's loop, and so its callbacks."""
+
+    host: HostWatch
 
     def __init__(self, settings: MQTTSettings) -> None:
         self._settings = settings
@@ -73,10 +87,14 @@ class MQTTConnection:
         self._last_answer = 0.0
         self.was_denied_subscription = False
         self._error: Exception | None = None
-        self._client = client = _Client(
+        self._is_broken = False
+        self._client = client = PahoClient(
             CallbackAPIVersion.VERSION2,
             settings.client_id,
             protocol=settings.version,
+            transport="websockets"
+            if settings.address.scheme in ("ws", "wss")
+            else "tcp",
             reconnect_on_failure=False,
         )
         client.connect_timeout = 10
@@ -88,14 +106,20 @@ class MQTTConnection:
         client.on_message = self._on_message
 
     def open(self) -> None:
+        """Connect and log in."""
         settings, client = self._settings, self._client
         if settings.login:
             client.username_pw_set(*settings.login.reveal())
         if settings.tls:
-            client.tls_set_context(settings.tls.context())
+            context = settings.tls.context()
+            if settings.alpn:
+                context.set_alpn_protocols(settings.alpn)
+            client.tls_set_context(context)
         address = settings.address
+        client.ws_set_options(address.path or "/mqtt")
         try:
-            client.connect(address.host, address.port, KEEPALIVE_SECONDS)
+            self.host = HostWatch(address)
+            client.connect(address.host, address.port, settings.keepalive)
         except OSError as error:
             raise ConnectionError(f"cannot connect to {address}: {error}") from None
         self._wait_until(lambda: self._accepted)
@@ -163,29 +187,57 @@ class MQTTConnection:
         self._wait_until(lambda: not self._unanswered)
 
     def _wait_until(self, condition: Callable[[], bool]) -> None:
-        """Run paho until `condition` holds. Raises if the broker fails or is silent."""
+        """Run paho until `condition` holds. Raises if the broker fails or is silent.
+
+        After the broker has turned one message down, this first waits for its answers
+        to the others under way, so that those need not be published again.
+        """
         self._last_answer = time.monotonic()
-        while not self._error and not condition():
-            self._step(min(1.0, SILENCE_SECONDS))
+        while not self._is_broken:
+            is_done = not self._in_flight if self._error else condition()
+            if is_done:
+                break
+            self._step(min(0.25, SILENCE_SECONDS))
             if time.monotonic() - self._last_answer > SILENCE_SECONDS:
-                self._fail(f"gave no answer within {SILENCE_SECONDS:g} s")
+                self._break(f"gave no answer within {SILENCE_SECONDS:g} s")
         if self._error:
             raise self._error
 
     def _step(self, seconds: float) -> None:
         """Let paho read and write once, waiting at most `seconds` for the broker."""
-        if self._error:
+        if self._is_broken:
             return
+        client = self._client
         try:
-            code = self._client.loop(seconds)
-        except RecordsRefused as refusal:
-            self._error = self._error or refusal
+            self._wait_for_socket(seconds)
+            code = client.loop_read() or client.loop_write() or client.loop_misc()
         except Exception as error:
-            self._fail(f"sent a packet that is not understood: {error}")
-        else:
-            if code != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                hint = "" if self._accepted else " Check TLS and the version of MQTT."
-                self._fail(f"is disconnected: {error_string(code)}{hint}")
+            self._break(
+                f"sent a packet that is not understood: {error}",
+                self._kind_of_hang_up(),
+            )
+            return
+        if code != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            hint = "" if self._accepted else " Check TLS and the version of MQTT."
+            self._break(
+                f"is disconnected: {error_string(code)}{hint}", self._kind_of_hang_up()
+            )
+
+    def _wait_for_socket(self, seconds: float) -> None:
+        """paho's own ``loop`` uses ``select``, which fails past descriptor 1023."""
+        socket: Any = self._client.socket()
+        if socket is None or (self._settings.tls and socket.pending()):
+            return
+        events = selectors.EVENT_READ
+        if self._client.want_write():
+            events |= selectors.EVENT_WRITE
+        with selectors.DefaultSelector() as selector:
+            selector.register(socket, events)
+            selector.select(seconds)
+
+    def _kind_of_hang_up(self) -> type[Exception]:
+        """Hanging up is the only way that MQTT 3.1.1 has to turn a message down."""
+        return UnknownAnswer if self._in_flight else ConnectionError
 
     def _on_connect(
         self,
@@ -196,9 +248,11 @@ class MQTTConnection:
         limits: Properties | None,
     ) -> None:
         if reason.is_failure:
-            self._fail(f"refused the connection: {reason}")
+            self._break(f"refused the connection: {reason}")
         elif getattr(limits, "MaximumQoS", 1) < 1:
-            self._fail("does not offer QoS 1, so it would acknowledge nothing")
+            self._break("does not offer QoS 1, so it would acknowledge nothing")
+        elif self._settings.retain and not getattr(limits, "RetainAvailable", 1):
+            self._break("does not offer retained messages; set retain = false")
         else:
             self._accepted = True
             self._window = min(self._window, getattr(limits, "ReceiveMaximum", 65_535))
@@ -209,11 +263,15 @@ class MQTTConnection:
     def _on_publish(
         self, client: Client, userdata: object, id: int, reason: ReasonCode, _: object
     ) -> None:
-        if reason.is_failure:
-            self._fail(f"did not take a message: {reason}", reason)
+        self._last_answer = time.monotonic()
+        message = self._in_flight.pop(id)
+        if not reason.is_failure:
+            self._on_ack(message)
+        elif reason.value in _FAULTS_OF_A_RECORD:
+            self._fail("finds a message too large or malformed", RecordsRefused)
         else:
-            self._last_answer = time.monotonic()
-            self._on_ack(self._in_flight.pop(id))
+            what = f"did not take a message: {reason} (topic {message.topic})"
+            self._fail(what, _kind_of_error(reason))
 
     def _on_subscription_reply(
         self,
@@ -238,10 +296,20 @@ class MQTTConnection:
         self, client: Client, userdata: object, flags: Any, reason: Any, _: object
     ) -> None:
         if flags.is_disconnect_packet_from_server and reason.is_failure:
-            self._fail(f"closed the connection: {reason}", reason)
+            kind = _kind_of_error(reason) if self._in_flight else ConnectionError
+            self._break(f"closed the connection: {reason}", kind)
 
-    def _fail(self, what: str, reason: ReasonCode | None = None) -> None:
-        """End the use of this connection. The first cause is the one to report."""
-        refused = reason is not None and reason.value in _FAULTS_OF_A_RECORD
-        kind = RecordsRefused if refused else ConnectionError
+    def _fail(self, what: str, kind: type[Exception]) -> None:
+        """Publish no more on this connection. The first cause is the one to report."""
         self._error = self._error or kind(f"{self._settings.address} {what}")
+
+    def _break(self, what: str, kind: type[Exception] = ConnectionError) -> None:
+        """Fail, and expect no more answers either."""
+        self._fail(what, kind)
+        self._is_broken = True
+
+
+def _kind_of_error(reason: ReasonCode) -> type[Exception]:
+    if reason.value in _FAULTS_OF_A_RECORD:
+        return RecordsRefused
+    return ConnectionError if reason.value in _OUTAGES else UnknownAnswer

@@ -4,8 +4,9 @@ import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import urlsplit
+from string import punctuation
+from typing import Any, NamedTuple
+from urllib.parse import quote, urlsplit
 
 from datalogd.options import Options, Secret
 
@@ -15,6 +16,7 @@ class Scheme(NamedTuple):
 
     port: int
     secure: bool
+    takes_path: bool = False
 
 
 class Address(NamedTuple):
@@ -26,14 +28,17 @@ class Address(NamedTuple):
     secure: bool
     path: str = ""
 
-    def __str__(self) -> str:
+    @property
+    def authority(self) -> str:
+        """The host and port, as a URL has them."""
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.scheme}://{host}:{self.port}{self.path}"
+        return f"{host}:{self.port}"
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.authority}{self.path}"
 
 
-def as_address(
-    value: object, schemes: Mapping[str, Scheme], *, with_path: bool = False
-) -> Address:
+def as_address(value: object, schemes: Mapping[str, Scheme]) -> Address:
     """Parse the option ``url``. Errors never quote it, as it may hold a password."""
     wrong = ValueError(
         "must be like " + " or ".join(f'"{name}://HOST:PORT"' for name in schemes)
@@ -51,9 +56,10 @@ def as_address(
         host = (parts.hostname or "").encode("idna").decode()
     except (KeyError, ValueError):
         raise wrong from None
-    path = parts.path.rstrip("/")
-    if not host or not port or (path and not with_path):
+    if not host or not port or (parts.path.strip("/") and not scheme.takes_path):
         raise wrong
+    host = host.replace("%25", "%")  # A URL may have the zone of an IPv6 address so.
+    path = quote(parts.path, safe=punctuation) if scheme.takes_path else ""
     return Address(parts.scheme, host, port, scheme.secure, path)
 
 
@@ -74,6 +80,14 @@ class Login(NamedTuple):
     def reveal(self) -> tuple[str, str | None]:
         """The name and the password as plain text, to hand to a client library."""
         return self.username, self.password.reveal() if self.password else None
+
+
+class _Context(ssl.SSLContext):
+    """Drops the final dot of a name like ``example.org.``, which certificates lack."""
+
+    def wrap_socket(self, *args: Any, **kwargs: Any) -> ssl.SSLSocket:
+        kwargs["server_hostname"] = kwargs["server_hostname"].rstrip(".")
+        return super().wrap_socket(*args, **kwargs)
 
 
 @dataclass(frozen=True)
@@ -101,8 +115,12 @@ class ClientTLS:
 
     def context(self) -> ssl.SSLContext:
         """Load the files. Each new connection does, so renewals need no restart."""
+        context = _Context(ssl.PROTOCOL_TLS_CLIENT)  # This verifies chain and name.
         try:
-            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.ca_file:
+                context.load_verify_locations(self.ca_file)
+            else:
+                context.load_default_certs()
         except OSError as error:
             raise OSError(f"cannot use {self.ca_file}: {error.strerror}") from None
         if self.cert_file:
