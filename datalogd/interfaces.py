@@ -324,5 +324,13 @@ class ISerialTransport(Interface):
         """
 
 
+class IEchoAware(Interface):
+    """A protocol that can tell its device's bytes from the echo of its own."""
+
+    heard_device: bool = Attribute(
+        "Whether the latest read held more than echo, and so is a sign of life."
+    )
+
+
 class IDatagramTransport(Interface):
     """A transport on which each ``dataReceived`` is one whole datagram."""

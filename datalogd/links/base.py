@@ -18,7 +18,7 @@ from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.logs import ThinnedLog, describe
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IEchoAware, IReactor
 from datalogd.links.fairness.shares import peer_of
 
 CLOSE_SECONDS = 2.0
@@ -58,6 +58,7 @@ class Connection(Protocol):
         self.peer = peer_of(peer, protocol)
         self.last_heard: float = link.reactor.seconds()
         self.has_spoken = False
+        self._echo_aware = IEchoAware(protocol, None)
 
     def connectionMade(self) -> None:
         if hasattr(self.transport, "setTcpKeepAlive"):
@@ -69,10 +70,6 @@ class Connection(Protocol):
         link = self._link
         if not link.running:
             return
-        self.last_heard = link.last_heard = link.reactor.seconds()
-        if not self.has_spoken:
-            self.has_spoken = True
-            link.first_heard(self)
         link.bytes_received += len(data)
         try:
             self.protocol.dataReceived(data)
@@ -84,6 +81,11 @@ class Connection(Protocol):
                 log_failure=Failure(),
             )
             self.abort()
+        if self._echo_aware is None or self._echo_aware.heard_device:
+            self.last_heard = link.last_heard = link.reactor.seconds()
+            if not self.has_spoken:
+                self.has_spoken = True
+                link.first_heard(self)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         try:

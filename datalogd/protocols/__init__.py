@@ -3,6 +3,7 @@
 from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.row_formats import BinaryRows, JsonRows
 from datalogd.labels.zones import Zones
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.explanation import Explanation
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.faults import Faults
@@ -18,6 +19,7 @@ __all__ = [
     "LinkProtocol",
     "PackedBatch",
     "RecordFactory",
+    "SameBytes",
     "Spool",
     "Zones",
 ]

@@ -17,14 +17,18 @@ from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from datalogd.interfaces import IDatagramTransport, ISerialTransport
+from datalogd._util.timer import Timer
+from datalogd.interfaces import IDatagramTransport, IEchoAware, ISerialTransport
 from datalogd.links.fairness.buffers import BufferLimit
 from datalogd.links.fairness.shares import peer_of
+from datalogd.protocols.echo import EchoFilter, SameBytes
 from datalogd.protocols.factory import RecordFactory
 
 MOST_REPLIES = 64
 """A link is not read while it owes this many replies."""
 
+_ECHO_SECONDS = 2.0
+"""How long input that may be the start of an echo is kept back, if in doubt."""
 _SLOT_BYTES = 128
 """Roughly the memory that one reserved reply takes."""
 _FEW_BYTES = 1024
@@ -34,7 +38,7 @@ Slot = list[bytes]
 """A place in the order of replies. It is empty until its reply is known."""
 
 
-@implementer(IPushProducer, IHalfCloseableProtocol)
+@implementer(IPushProducer, IHalfCloseableProtocol, IEchoAware)
 class LinkProtocol(Protocol):
     """A protocol whose replies wait for storage, and leave in the order asked.
 
@@ -43,11 +47,21 @@ class LinkProtocol(Protocol):
     a subclass ignores what would need a reply while it is `overloaded`, and the
     device sends it again. A peer that closes only its own half of a connection
     still gets its replies.
+
+    If the link echoes what `reply` and `send` write, as many RS-485 adapters do,
+    the echo is removed before ``dataReceived`` is called.
     """
 
     transport: Any
 
+    heard_device = True
+    frames_are_escaped = False
+    """Whether the bytes of one frame can never occur inside another frame."""
+
     _buffer_limit: BufferLimit | None = None
+    _clock: IReactorTime | None = None
+    """The factory's reactor. A subclass with no `RecordFactory` may set its own."""
+    _echo_timer: Timer | None = None
 
     def __init__(self) -> None:
         self._slots: deque[Slot] = deque()
@@ -61,14 +75,17 @@ class LinkProtocol(Protocol):
         self._closing = False
         self._queued = 0
         self._unread = 0
+        self._echo = EchoFilter(self.frames_are_escaped)
+        self._datagrams = False
 
     def makeConnection(self, transport: Any) -> None:
-        self.can_pause = not (
-            ISerialTransport.providedBy(transport)
-            or IDatagramTransport.providedBy(transport)
-        )
+        self._datagrams = IDatagramTransport.providedBy(transport)
+        self.can_pause = not (ISerialTransport.providedBy(transport) or self._datagrams)
         if isinstance(self.factory, RecordFactory):
             self._buffer_limit = self.factory.buffer_limit
+            self._clock = self.factory.reactor
+        # Subclasses override dataReceived, so the filter has to stand in front of it.
+        vars(self)["dataReceived"] = self._filter_echo
         if IConsumer.providedBy(transport):
             transport.registerProducer(self, True)
         super().makeConnection(transport)
@@ -79,6 +96,46 @@ class LinkProtocol(Protocol):
         self.cancel_quiet()
         if self._buffer_limit is not None:
             self._buffer_limit.forget(self)
+        if self._echo_timer is not None:
+            self._echo_timer.cancel()
+        vars(self).pop("dataReceived", None)  # It refers to self, which makes a cycle.
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        """How often the device itself sends `data`, which is one of our writes.
+
+        Override this if a device answers a message with the very same bytes. Return
+        `SameBytes.USUALLY` for those, or the answer may be taken for an echo.
+        """
+        return SameBytes.SOMETIMES
+
+    def _filter_echo(self, data: bytes) -> None:
+        """Pass all input but our own echo to the subclass's ``dataReceived``."""
+        echo = self._echo
+        data, removed = echo.received(data, self._now(), self.device_sends_same)
+        if removed and isinstance(self.factory, RecordFactory):
+            self.factory.counters["echoed_frames"] += removed
+        if self._echo_timer is not None:
+            self._echo_timer.cancel()
+        if echo.held and self._datagrams:
+            data += echo.release()
+        elif echo.held and echo.may_hold_a_frame_end and self._clock:
+            self._echo_timer = Timer(self._clock)
+            self._echo_timer.start(_ECHO_SECONDS, self._release_held)
+        self.heard_device = bool(data)
+        if data:
+            type(self).dataReceived(self, data)
+
+    def _release_held(self) -> None:
+        if self.connected and (data := self._echo.release()):
+            type(self).dataReceived(self, data)
+
+    def _now(self) -> float:
+        return self._clock.seconds() if self._clock else 0.0
+
+    def _transmit(self, data: bytes) -> None:
+        """Write to the transport now, and watch for the echo."""
+        self._echo.sent(data, self._now())
+        self.transport.write(data)
 
     @cached_property
     def peer(self) -> str:
@@ -97,7 +154,7 @@ class LinkProtocol(Protocol):
 
         This counts replies. Override it to add the input that a subclass holds.
         """
-        return self.unsent + _SLOT_BYTES * len(self._slots)
+        return self.unsent + _SLOT_BYTES * len(self._slots) + self._echo.size
 
     def count_buffered(self) -> None:
         """Count `buffered` against the source's bound. Call this after each read.
@@ -136,7 +193,7 @@ class LinkProtocol(Protocol):
             ready = slots.popleft()[0]
             self._queued -= len(ready)
             if ready and self.connected:
-                self.transport.write(ready)
+                self._transmit(ready)
                 if self.congested:
                     self._unread += len(ready)
         if self._queued or self._unread:
@@ -221,6 +278,8 @@ class LinkProtocol(Protocol):
         self.connected = False
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
+        if self._echo.may_hold_a_frame_end:
+            self._release_held()
         self.close()
 
     def writeConnectionLost(self) -> None:

@@ -1,6 +1,7 @@
 """TOA5, the text format in which Campbell Scientific's software saves tables."""
 
-from datalogd.formats.toa5.reader import BadFile, Row, Toa5File
-from datalogd.formats.toa5.writer import Toa5Table, record_number
-
-__all__ = ["BadFile", "Row", "Toa5File", "Toa5Table", "record_number"]
+from datalogd.formats.toa5.reader import BadFile as BadFile
+from datalogd.formats.toa5.reader import Row as Row
+from datalogd.formats.toa5.reader import Toa5File as Toa5File
+from datalogd.formats.toa5.writer import Toa5Table as Toa5Table
+from datalogd.formats.toa5.writer import record_number as record_number

@@ -15,6 +15,7 @@ from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.row_formats import JsonRows
 from datalogd._util.timestamps import SECOND, from_micros, to_micros
 from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.ldep.decoder import (
     TOO_LONG,
@@ -64,6 +65,9 @@ class LDEPProtocol(LinkProtocol):
         if self._parser.waiting:
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
         self.count_buffered()
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        return SameBytes.NEVER  # All that we send is acknowledgements.
 
     def _on_quiet(self) -> None:
         self._handle(self._parser.flush())

@@ -8,6 +8,7 @@ from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.ldep.encoder import Outgoing
 from datalogd.protocols.ldep.lines import Lines
 from datalogd.protocols.protocol import LinkProtocol
@@ -94,6 +95,7 @@ class ServerProtocol(LinkProtocol):
     def __init__(self, server: Server) -> None:
         super().__init__()
         self._server = server
+        self._clock = server.reactor
         self._lines = Lines(_LONGEST_ACKNOWLEDGEMENT)
         self._issued = Outgoing(b"", b"")
         self._unanswered = 0
@@ -105,6 +107,9 @@ class ServerProtocol(LinkProtocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
         self._server.closed(self)
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        return SameBytes.NEVER  # A client sends no records.
 
     def issue(self, record: Outgoing) -> None:
         """Send a record, unless the client has yet to read an earlier copy."""

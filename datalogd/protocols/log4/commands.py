@@ -11,6 +11,7 @@ from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import sleep
 from datalogd.interfaces import ISerialTransport
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.log4 import messages
 from datalogd.protocols.log4.errors import (
     LinkLost,
@@ -20,7 +21,7 @@ from datalogd.protocols.log4.errors import (
     read_error,
 )
 from datalogd.protocols.log4.messages import Channel, Identity, Sampling
-from datalogd.protocols.log4.wire import Command, Packet, Parser
+from datalogd.protocols.log4.wire import LEAD, Command, Packet, Parser
 from datalogd.protocols.protocol import LinkProtocol
 
 T = TypeVar("T")
@@ -33,6 +34,8 @@ REFUSAL_SECONDS = 0.3
 """How long a meter gets to refuse a baud rate, before the host switches to it."""
 
 _KEEP_ALIVE = Packet(Command.KEEP_ALIVE).encode()
+# Packets that a meter may send too. An empty list of baud rates is like its request.
+_SENT_BOTH_WAYS = (Command.KEEP_ALIVE, Command.GET_BAUD_RATES, Command.CMD_ERROR)
 
 
 class Commands(LinkProtocol):
@@ -46,7 +49,7 @@ class Commands(LinkProtocol):
 
     def __init__(self, reactor: IReactorTime, timeout: float) -> None:
         super().__init__()
-        self.reactor = reactor
+        self.reactor = self._clock = reactor
         self.timeout = timeout
         self._parser = Parser()
         self._turn = DeferredLock()
@@ -137,6 +140,10 @@ class Commands(LinkProtocol):
         """Fail the command that is waiting, if there is one."""
         if self._reply is not None:
             self._reply.errback(error)
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        command = data[len(LEAD)]
+        return SameBytes.USUALLY if command in _SENT_BOTH_WAYS else SameBytes.NEVER
 
     def dataReceived(self, data: bytes) -> None:
         self.packets_received(self._parser.feed(data))

@@ -14,6 +14,7 @@ from twisted.python.failure import Failure
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import SECOND, from_micros, to_micros
 from datalogd.interfaces import ISerialTransport
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.log4 import errors, messages, samples
 from datalogd.protocols.log4.messages import Identity, Sampling
@@ -176,6 +177,7 @@ class _MeterProtocol(LinkProtocol):
     def __init__(self, meter: Meter) -> None:
         super().__init__()
         self._meter = meter
+        self._clock = meter.reactor
         self._parser = Parser()
         self._streaming = False
         self._last_sample = 0
@@ -195,6 +197,10 @@ class _MeterProtocol(LinkProtocol):
         self._take(self._parser.feed(data))
         if self._parser.waiting:
             self._after(self._packet_timer, PACKET_SECONDS, self._give_up_packet)
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        keep_alive = data == Packet(Command.KEEP_ALIVE).encode()
+        return SameBytes.USUALLY if keep_alive else SameBytes.NEVER
 
     def _give_up_packet(self) -> None:
         self._send(Command.CMD_ERROR, errors.PacketTimedOut().encode())

@@ -24,7 +24,7 @@ from datalogd.protocols import RecordFactory, Zones
 from datalogd.protocols.log4 import Log4Error, Log4Factory, Log4Options
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
 from datalogd.protocols.log4.commands import Commands
-from datalogd.protocols.log4.errors import LinkLost, MeterError, NoReply
+from datalogd.protocols.log4.errors import BadData, LinkLost, MeterError, NoReply
 from datalogd.protocols.log4.explain import describe_channel, describe_sampling
 from datalogd.protocols.log4.options import ALARM_TYPES, FIELD_NAMES, Limit, as_period
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
@@ -137,11 +137,15 @@ async def _connect(arguments: Namespace, bench: IBench) -> Commands:
     await bench.connect(_endpoint(arguments.device), Factory.forProtocol(lambda: meter))
     try:
         # An error shows a meter too. It may answer half a packet from an earlier run.
-        with suppress(MeterError):
+        with suppress(MeterError, BadData):
             try:
-                await meter.keep_alive()
-            except NoReply:
+                # Not a keep-alive first: its echo would look just like its reply.
                 await meter.get_id()
+            except NoReply as silence:
+                try:
+                    await meter.keep_alive()
+                except NoReply:
+                    raise silence from None
     except Log4Error as error:
         raise CommandError(
             f"{arguments.device}: {error}; check the cable, and give the meter's "

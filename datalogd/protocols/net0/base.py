@@ -8,9 +8,10 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from datalogd.interfaces import IDatagramTransport
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.net0.exchanges import Exchanges
 from datalogd.protocols.net0.wire import (
+    ACK,
     BROADCAST,
     NAK,
     POINT_TO_POINT,
@@ -26,6 +27,8 @@ from datalogd.protocols.protocol import LinkProtocol, Slot
 class BaseNET0Protocol(LinkProtocol):
     """Sorts frames by address, answers damaged ones with a NAK, and runs exchanges."""
 
+    frames_are_escaped = True
+
     def __init__(
         self,
         reactor: IReactorTime,
@@ -36,10 +39,12 @@ class BaseNET0Protocol(LinkProtocol):
         super().__init__()
         # A weak proxy, so that a closed link is freed without the garbage collector.
         self.exchanges = Exchanges(proxy(self), reactor, timeout, counters)
+        self._clock = reactor
         self._address = address
         self._counters = counters
         self._parser = Parser(network=address != POINT_TO_POINT)
         self._reading = False
+        self._has_asked = False
 
     def frame_received(self, frame: Frame) -> None:
         """Take a good frame that is addressed to us, or to all."""
@@ -57,9 +62,26 @@ class BaseNET0Protocol(LinkProtocol):
         if ours and not self.overloaded:
             self.send(NAK)
 
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        """Point to point, a frame has no sender, so either side may send any frame."""
+        asked = self.exchanges.unanswered_frame
+        network = self._address != POINT_TO_POINT
+        if data in (ACK, NAK):
+            due = network or (asked is not None and not asked.is_request)
+            return SameBytes.USUALLY if due else SameBytes.SOMETIMES
+        if network:
+            return SameBytes.NEVER  # The frame has our address as its SRC.
+        frame = next(iter(Parser().feed(data)), None)
+        if not (isinstance(frame, Frame) and frame.is_response):
+            return SameBytes.RARELY
+        due = asked is not None and asked.is_request and asked.nco == frame.nco
+        # Some stations send responses unasked. Allow for that where no echo has come.
+        unasked = not self._has_asked and self._echo.misses > 1
+        return SameBytes.SOMETIMES if due or unasked else SameBytes.NEVER
+
     def dataReceived(self, data: bytes) -> None:
         events = self._parser.feed(data)
-        if IDatagramTransport.providedBy(self.transport):
+        if self._datagrams:
             events += self._parser.end()
         self._handle(events)
         self.count_buffered()
@@ -89,14 +111,19 @@ class BaseNET0Protocol(LinkProtocol):
 
     def transmit(self, frame: Frame) -> bool:
         """Put a frame of an exchange on the line."""
+        self._has_asked |= frame.is_request
         return self.write(frame.encode())
 
     def write(self, data: bytes) -> bool:
         """Send at once, or return false. A queued frame could outlive its time-out."""
         if not self.connected or self.congested:
             return False
-        self.transport.write(data)
+        self._transmit(data)
         return True
+
+    def answered(self, frame: Frame) -> None:
+        """An answer with no echo before it shows that the link does not echo."""
+        self._echo.answered(frame.encode())
 
     def timed_out(self) -> None:
         """Drop a false STX that has swallowed one answer, before it swallows more."""

@@ -33,6 +33,9 @@ class Line(Protocol):
     def transmit(self, frame: Frame) -> bool:
         """Put a frame on the line, and say whether that could be done."""
 
+    def answered(self, frame: Frame) -> None:
+        """Note that a frame has got its ACK or its response."""
+
     def timed_out(self) -> None:
         """Note that an answer has not come."""
 
@@ -67,6 +70,11 @@ class Exchanges:
         self._strays_until = 0.0
         self._advancing = False
         self._closed = False
+
+    @property
+    def unanswered_frame(self) -> Frame | None:
+        """The frame of the exchange that is under way, if there is one."""
+        return self._current.frame if self._current else None
 
     def begin(self, frame: Frame, retries: int) -> Deferred[bytes]:
         """Send a frame in its turn. Fires with the response's data, if any."""
@@ -105,6 +113,7 @@ class Exchanges:
         if self._strays_due or exchange is None or exchange.frame.is_request:
             self._strays -= 1
         elif answer is Answer.ACK:
+            self._line.answered(exchange.frame)
             self._end(exchange, b"")
         elif not exchange.refused:
             self._counters["naks_received"] += 1
@@ -118,6 +127,7 @@ class Exchanges:
         if (exchange := self._current) is not None and exchange.frame.is_request:
             asked = (exchange.frame.destination, exchange.frame.nco)
             if (response.source, response.nco) == asked:
+                self._line.answered(exchange.frame)
                 self._end(exchange, response.data)
 
     def overheard(self, frame: Frame) -> None:

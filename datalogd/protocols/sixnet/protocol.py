@@ -10,8 +10,9 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.packing import Chunk, PackedBatch, make_chunks
 from datalogd._util.row_formats import BinaryRows
 from datalogd._util.timestamps import SECOND, to_micros
-from datalogd.interfaces import IDatagramTransport, IRecordSink, ISerialTransport
+from datalogd.interfaces import IRecordSink, ISerialTransport
 from datalogd.links.fairness.reconnections import Reconnections
+from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.protocol import LinkProtocol, Slot
 from datalogd.protocols.sixnet.datalog import (
@@ -53,7 +54,6 @@ class SixnetProtocol(LinkProtocol):
         self._answered = False
 
     def connectionMade(self) -> None:
-        self._datagrams: bool = IDatagramTransport.providedBy(self.transport)
         self._history = self.factory.reconnections.opened(self)
         modem_init = self.factory.options.modem_init
         if modem_init and ISerialTransport.providedBy(self.transport):
@@ -76,6 +76,10 @@ class SixnetProtocol(LinkProtocol):
         else:
             self.cancel_quiet()
         self.count_buffered()
+
+    def device_sends_same(self, data: bytes) -> SameBytes:
+        # A station sends no ACK or NAK, but does end its hex frames with CR and LF.
+        return SameBytes.NEVER if data.strip(b"\r\n") else SameBytes.USUALLY
 
     def _on_quiet(self) -> None:
         self._handle(self._parser.skip_false_start())
