@@ -18,6 +18,7 @@ PROTOCOLS = {f"protocols.{name}" for name in ("sixnet", "ldep", "net0", "log4")}
 HAVE_THEIR_OWN_DATABASE = {
     "sinks.files.database",
     "sinks.files.index",
+    "sinks.files.pending",
     "sinks.postgres",
     "sinks.sql",
     "sinks.sqlite",

@@ -15,6 +15,7 @@ from twisted.internet import reactor
 from datalogd.options import ConfigError
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from datalogd.sinks.files import sink as files
+from datalogd.sinks.files import syncing
 from datalogd.sinks.files.datafile import DataFile
 from datalogd.sinks.files.index import FILE_NAME
 from datalogd.testing import SinkContract
@@ -217,7 +218,7 @@ class Once(Running):
         whole = path.read_bytes()
         # For speed, since there are many rounds.
         self.patch(os, "fsync", lambda descriptor: None)
-        self.patch(files, "MOST_SYNCS", 1)
+        self.patch(syncing, "MOST_SYNCS", 1)
         for size in range(len(whole) + 1):
             (empty if size < synced else behind).backup(db)
             left = whole[:size]

@@ -3,7 +3,7 @@
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import csv
-from tests.sinks import file_trouble, files
+from tests.sinks import file_corrections, file_trouble, files
 
 
 class Csv:
@@ -38,6 +38,16 @@ class MountTests(Csv, file_trouble.Mounts, SynchronousTestCase):
 
 
 class FaultTests(Csv, file_trouble.Faults, SynchronousTestCase):
+    pass
+
+
+class CorrectionTests(Csv, file_corrections.Corrections, SynchronousTestCase):
+    pass
+
+
+class CorrectionTroubleTests(
+    Csv, file_corrections.CorrectionTrouble, SynchronousTestCase
+):
     pass
 
 

@@ -5,7 +5,7 @@ import json
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import jsonl
-from tests.sinks import file_trouble, files
+from tests.sinks import file_corrections, file_trouble, files
 
 
 class Jsonl:
@@ -40,6 +40,16 @@ class MountTests(Jsonl, file_trouble.Mounts, SynchronousTestCase):
 
 
 class FaultTests(Jsonl, file_trouble.Faults, SynchronousTestCase):
+    pass
+
+
+class CorrectionTests(Jsonl, file_corrections.Corrections, SynchronousTestCase):
+    pass
+
+
+class CorrectionTroubleTests(
+    Jsonl, file_corrections.CorrectionTrouble, SynchronousTestCase
+):
     pass
 
 

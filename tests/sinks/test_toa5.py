@@ -6,7 +6,7 @@ import toa5
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import csv
-from tests.sinks import file_trouble, files
+from tests.sinks import file_corrections, file_trouble, files
 
 
 class Toa5:
@@ -43,6 +43,28 @@ class MountTests(Toa5, file_trouble.Mounts, SynchronousTestCase):
 
 
 class FaultTests(Toa5, file_trouble.Faults, SynchronousTestCase):
+    pass
+
+
+class CorrectionTests(Toa5, file_corrections.Corrections, SynchronousTestCase):
+    def test_a_new_time_zone_changes_no_row_and_so_no_file(self):
+        self.write(files.batch(range(3)))
+        inode = self.path.stat().st_ino
+        self.correct(
+            file_corrections.revised(files.batch(range(3)), 0, 16, zone_only=True)
+        )
+        self.assertEqual((self.path.stat().st_ino, self.set_aside()), (inode, []))
+
+    def test_a_row_of_the_same_time_and_number_is_another_records(self):
+        twin = files.batch([7], number=0, time=files.NOW)
+        self.write(files.batch([0]), twin)
+        self.correct(file_corrections.revised(twin))
+        self.assertEqual(self.marks(), [0, 1007])
+
+
+class CorrectionTroubleTests(
+    Toa5, file_corrections.CorrectionTrouble, SynchronousTestCase
+):
     pass
 
 

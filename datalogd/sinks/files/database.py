@@ -15,6 +15,12 @@ def connect(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(path, _LOCK_SECONDS, isolation_level=None)
 
 
+def is_damage(error: sqlite3.DatabaseError) -> bool:
+    """Whether an error says that the database itself is damaged."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
 def prefer_wal(path: Path, settings: str) -> None:
     """Give a database a write-ahead log, if its file system allows that.
 

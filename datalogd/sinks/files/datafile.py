@@ -83,7 +83,7 @@ class DataFile:
         `known` is its entry in the index, and `rows` are about to be written. If
         rows cannot be added to the file, it is left alone and the result is false.
         """
-        if known and _stamp(self._status) == (known.size, known.inode, known.modified):
+        if known and stamp(self._status) == (known.size, known.inode, known.modified):
             self._known, self._size = known, known.size
             return True
         with classified(self.path), open(self._descriptor, "rb", closefd=False) as file:
@@ -125,7 +125,7 @@ class DataFile:
         """Note the file's new state in the index."""
         if self._changed:
             path = os.fsencode(self._relative)
-            entry = Entry(path, *_stamp(self._status), *self._last_row)
+            entry = Entry(path, *stamp(self._status), *self._last_row)
             self._index.save(self._name, entry, self._spans)
 
     def close(self) -> None:
@@ -175,7 +175,7 @@ class DataFile:
         return True
 
     def _has_only_grown(self, known: Entry) -> bool:
-        size, inode, _ = _stamp(self._status)
+        size, inode, _ = stamp(self._status)
         start = known.size - known.last_row_size
         last_row = os.pread(self._descriptor, known.last_row_size, start)
         return (
@@ -284,7 +284,7 @@ def _lay_out(start: int, rows: Sequence[Row]) -> list[Span]:
     return spans
 
 
-def _stamp(status: os.stat_result) -> tuple[int, str, int]:
+def stamp(status: os.stat_result) -> tuple[int, str, int]:
     """The size, inode and time by which a change to a file is noticed."""
     # An inode's number may not fit SQLite's signed integers.
     return status.st_size, str(status.st_ino), status.st_mtime_ns

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from datalogd._util.timestamps import EARLIEST
-from datalogd.sinks.files.database import connect, prefer_wal
+from datalogd.sinks.files.database import connect, is_damage, prefer_wal
 from datalogd.sinks.files.dialect import RowKey
 from datalogd.sinks.files.names import number_of
 
@@ -143,6 +143,11 @@ class Index:
             self._db.execute("BEGIN IMMEDIATE")
             yield
 
+    def commit(self) -> None:
+        """Keep the changes so far whatever happens, and go on with the transaction."""
+        self._db.execute("COMMIT")
+        self._db.execute("BEGIN IMMEDIATE")
+
     def find(self, name: bytes) -> Entry | None:
         """A file's entry, or ``None`` if the index does not know the file."""
         row = self._db.execute("SELECT * FROM files WHERE name = ?", (name,)).fetchone()
@@ -236,8 +241,7 @@ class Index:
         try:
             yield
         except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            if not is_damage(error):
                 raise OSError(f"cannot write {self._path}: {error}") from error
             for ending in ("-wal", "-shm", ""):
                 Path(f"{self._path}{ending}").unlink(missing_ok=True)

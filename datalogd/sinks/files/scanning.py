@@ -63,7 +63,7 @@ def scan(file: BinaryIO, dialect: Dialect, start: int, *, strict: bool) -> Scan:
             break
         stop, last_row = stop + len(row), row
         if key := dialect.key(row):
-            keys.append(key)
+            keys.append((key.time, key.number))
         if len(keys) == SPAN_ROWS:
             spans.append(_span(start, stop, keys))
             start, keys = stop, []
@@ -118,6 +118,6 @@ def _continued(file: BinaryIO, first: bytes) -> bytes:
     return first
 
 
-def _span(start: int, stop: int, keys: list[RowKey]) -> Span:
-    times, numbers, _ = zip(*keys, strict=True)
+def _span(start: int, stop: int, keys: list[tuple[int, int]]) -> Span:
+    times, numbers = zip(*keys, strict=True)
     return Span(start, stop, min(times), max(times), min(numbers), max(numbers))

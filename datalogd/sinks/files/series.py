@@ -66,6 +66,17 @@ class Series:
         """The files before the last one that are still in place."""
         return filter(Path.is_file, map(self._path, range(1, self._number)))
 
+    def forget_last(self) -> None:
+        """Drop the last file from the index, since a correction will replace it.
+
+        Otherwise, after a crash, the file would seem to have been edited or moved.
+        """
+        index = self._folder.index
+        index.forget(self._name)
+        if index.former(self._name).number < self._number - 1:
+            index.add_former(self._name, Former(self._number - 1))
+        index.commit()
+
     def _path(self, number: int) -> Path:
         return self._folder.directory / numbered(self._target.name, number)
 

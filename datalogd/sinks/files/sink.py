@@ -1,36 +1,33 @@
-"""Sorting records into files, and making them safe there."""
+"""The sink that writes and corrects a directory of data files."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, closing, suppress
-from functools import partial
-from pathlib import Path
-from threading import Thread
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from zope.interface import implementer
 
 from datalogd._util.disk import make_directory
 from datalogd._util.logs import ThinnedLog
-from datalogd.interfaces import IReactor, IWarningSink
+from datalogd.interfaces import ICorrectableSink, IReactor, IWarningSink
 from datalogd.options import Options
-from datalogd.records import Batch
+from datalogd.records import Batch, Correction, Record
 from datalogd.sinks import BlockingSink
+from datalogd.sinks.files import correcting
 from datalogd.sinks.files.dialect import Dialect
 from datalogd.sinks.files.errors import explained
 from datalogd.sinks.files.folder import FileWarnings, Folder, sync_names
 from datalogd.sinks.files.index import Index
-from datalogd.sinks.files.names import PERIODS
+from datalogd.sinks.files.names import PERIODS, path_part
+from datalogd.sinks.files.pending import Pending
 from datalogd.sinks.files.receipts import Receipts
 from datalogd.sinks.files.rows import Row, RowMaker, Target
 from datalogd.sinks.files.series import Series
+from datalogd.sinks.files.syncing import make_safe
 
 MOST_OPEN = 50
 """The most data files that one sink has open at a time."""
-MOST_SYNCS = 16
-"""The most syncs that one sink waits for at a time."""
 
 
-@implementer(IWarningSink)
+@implementer(ICorrectableSink, IWarningSink)
 class FileSink(BlockingSink):
     """Writes each record once, to the file for its stream and time."""
 
@@ -59,19 +56,42 @@ class FileSink(BlockingSink):
     def write_many(self, batches: Sequence[Batch]) -> None:
         files = list(self._rows.by_file(batches).items())
         filled = [batch.records for batch in batches if batch.records]
-        folder = self._open_folder()
-        with explained(f"write in {self._directory}"):
-            self._receipts.check(filled[0][0].position if filled else None)
-        for first in range(0, len(files), MOST_OPEN):
-            _write_files(folder, files[first : first + MOST_OPEN])
-        with explained(f"write in {self._directory}"):
-            self._receipts.leave(filled[-1][-1] if filled else None)
+        ends = (filled[0][0], filled[-1][-1]) if filled else (None, None)
+        with self._visit(*ends) as folder:
+            for first in range(0, len(files), MOST_OPEN):
+                _write_files(folder, files[first : first + MOST_OPEN])
+
+    def correct(self, corrections: Sequence[Correction]) -> None:
+        with self._visit(), closing(self._open_pending()) as pending:
+            correcting.note(pending, self._rows, corrections)
+
+    def finish_corrections(self) -> None:
+        with self._visit() as folder, closing(self._open_pending()) as pending:
+            correcting.finish(pending, folder)
 
     def close(self) -> None:
         self._receipts.save()
         if self._folder is not None:
             folder, self._folder = self._folder, None
             folder.index.close()
+
+    @contextmanager
+    def _visit(
+        self, first: Record | None = None, last: Record | None = None
+    ) -> Iterator[Folder]:
+        """Work in the directory, writing the records from `first` to `last`, if any."""
+        folder = self._open_folder()
+        with explained(f"write in {self._directory}"):
+            self._receipts.check(first.position if first else None)
+        yield folder
+        with explained(f"write in {self._directory}"):
+            self._receipts.leave(last)
+
+    def _open_pending(self) -> Pending:
+        # Without its dot, the suffix does not make this look like a data file.
+        kind = self._dialect.suffix.removeprefix(".")
+        name = f".datalogd-corrections-{path_part(self._name)}-{kind}"
+        return Pending(self._directory / name, self._dialect)
 
     def _open_folder(self) -> Folder:
         """The directory as it is now, which may not be the one of the last write."""
@@ -111,44 +131,4 @@ def _write_files(folder: Folder, loads: Sequence[tuple[Target, list[Row]]]) -> N
             series.open(rows)
             series.append(rows)
             files.append(series.last)
-        directories = {
-            directory
-            for file in files
-            if file.name_needs_sync
-            # These are the station's directory, the source's and the sink's.
-            for directory in Path(file.path).parents[:3]
-        }
-        _sync_together(
-            [file.sync for file in files]
-            + [partial(sync_names, each) for each in directories]
-        )
-        for file in files:
-            file.save()
-
-
-def _sync_together(syncs: Iterable[Callable[[], None]]) -> None:
-    """Wait for several syncs at once, which a disk can then serve with one flush."""
-    waiting = deque(syncs)
-    errors: list[Exception] = []
-
-    def work() -> None:
-        with suppress(IndexError):  # No sync is left.
-            while True:
-                sync = waiting.popleft()
-                try:
-                    sync()
-                except Exception as error:
-                    errors.append(error)
-
-    # The threads of a pool would keep the process alive if a disk hung.
-    threads = []
-    with suppress(RuntimeError):  # If no more threads can start, fewer will do.
-        for _ in range(min(len(waiting), MOST_SYNCS) - 1):
-            thread = Thread(target=work, name="datalogd sync", daemon=True)
-            thread.start()
-            threads.append(thread)
-    work()
-    for thread in threads:
-        thread.join()
-    if errors:
-        raise errors[0]
+        make_safe(files)

@@ -1,0 +1,149 @@
+"""Taking corrections, and rewriting the data files that they touch.
+
+Rewriting a file takes out both forms of each corrected record, and puts in the new
+form once. Doing that twice changes nothing, so after a crash it is simply repeated.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO
+
+from datalogd.interfaces import RecordsRefused
+from datalogd.records import Batch, Correction
+from datalogd.sinks.files.errors import classified
+from datalogd.sinks.files.folder import Folder, sync_names
+from datalogd.sinks.files.pending import Pending, Placed
+from datalogd.sinks.files.replacing import Replacement
+from datalogd.sinks.files.rows import RowMaker, Target
+from datalogd.sinks.files.scanning import split_rows
+from datalogd.sinks.files.series import Series
+from datalogd.sinks.files.syncing import make_safe
+
+
+def note(pending: Pending, rows: RowMaker, corrections: Iterable[Correction]) -> None:
+    """Add corrections to those that wait."""
+    with pending.transaction():
+        for before, after in corrections:
+            old_rows, new_rows = _old_rows(rows, before), _placed(rows, after)
+            for record, old, new in zip(after.records, old_rows, new_rows, strict=True):
+                pending.add(record.id, old, new)
+
+
+def finish(pending: Pending, folder: Folder) -> None:
+    """Make all the corrections that wait, a file at a time."""
+    while True:
+        with pending.transaction(), folder.index.transaction():
+            if (target := pending.first_file()) is None:
+                return
+            try:
+                _Rewrite(pending, folder, target).run()
+            except RecordsRefused as refusal:
+                folder.warnings.add(
+                    str(folder.directory / target.name),
+                    f"did not get its corrections ({refusal}). Choose shorter or "
+                    "plainer names, and run `datalogd correct` again",
+                )
+            pending.forget(target)
+
+
+def _placed(rows: RowMaker, batch: Batch) -> list[Placed]:
+    return [
+        Placed(target, line) for target, run in rows.runs(batch) for line, _, _ in run
+    ]
+
+
+def _old_rows(rows: RowMaker, before: Batch) -> list[Placed | None]:
+    """Each record's row, or ``None`` for a record that the sink would have refused."""
+    try:
+        return list(_placed(rows, before))
+    except RecordsRefused:
+        if len(before.records) == 1:
+            return [None]
+    singles = [Batch(before.stream, [record]) for record in before.records]
+    return [row for single in singles for row in _old_rows(rows, single)]
+
+
+def _has_contents(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+class _Rewrite:
+    """Makes the corrections of one `Target` in each of its numbered files."""
+
+    def __init__(self, pending: Pending, folder: Folder, target: Target) -> None:
+        self._pending = pending
+        self._folder = folder
+        self._target = target
+
+    def run(self) -> None:
+        with closing(Series(self._folder, self._target)) as series:
+            series.open([])
+            make_safe([series.last])
+            for path in filter(_has_contents, series.earlier_paths()):
+                self._rewrite(series, path, is_last=False)
+            last = Path(series.last.path)
+            if _has_contents(last) or self._pending.next_addition(self._target):
+                self._rewrite(series, last, is_last=True)
+            if self._pending.next_addition(self._target):
+                raise OSError(f"cannot write {last}: its header changed just now")
+        # Opening the files again puts the new last one in the index.
+        with closing(Series(self._folder, self._target)) as series:
+            series.open([])
+            make_safe([series.last])
+        if last.parent.exists():
+            with classified(str(last.parent)):
+                sync_names(last.parent)
+
+    def _rewrite(self, series: Series, path: Path, *, is_last: bool) -> None:
+        header = self._target.header
+        with classified(str(path)), closing(Replacement(path)) as replacement:
+            with path.open("rb") if _has_contents(path) else BytesIO(header) as old:
+                if old.read(len(header)) != header:
+                    header = b""
+                    old.seek(0)
+                    rows = self._without_corrected(old)
+                else:
+                    rows = self._corrected(old, is_last)
+                has_changed = replacement.write(header, rows)
+            if has_changed:
+                if is_last:
+                    series.forget_last()
+                replacement.install()
+
+    def _without_corrected(self, file: BinaryIO) -> Iterator[bytes]:
+        """The rows that stay in a file with a changed header, which can gain none."""
+        for row in split_rows(file, self._folder.dialect):
+            key = self._folder.dialect.key(row)
+            if not (key and self._pending.removes(self._target, key, row)):
+                yield row
+
+    def _corrected(self, file: BinaryIO, is_last: bool) -> Iterator[bytes]:
+        """A file's rows with the corrections made.
+
+        A row whose time is unchanged keeps its place. The last file also gains the
+        rows that have moved, each before the first later row that stays, and at its
+        end any whose old form was not found.
+        """
+        pending, target = self._pending, self._target
+        moved = pending.next_moved(target) if is_last else None
+        for row in split_rows(file, self._folder.dialect):
+            key = self._folder.dialect.key(row)
+            if key and pending.removes(target, key, row):
+                addition = pending.addition_for(target, key, row)
+                if addition is None:
+                    continue
+                row = pending.take(addition)
+                if addition.replaces is None:
+                    # This row has moved, and it was in its new place already.
+                    if addition == moved:
+                        moved = pending.next_moved(target)
+                    yield row
+                    continue
+            while key and moved and (moved.time, moved.number) < (key.time, key.number):
+                yield pending.take(moved)
+                moved = pending.next_moved(target)
+            yield row
+        while is_last and (addition := pending.next_addition(target)):
+            yield pending.take(addition)
