@@ -17,6 +17,14 @@ DAY = 86_400 * SECOND
 EARLIEST = (datetime(1, 1, 3, tzinfo=UTC) - EPOCH) // MICROSECOND
 LATEST = (datetime(9999, 12, 29, tzinfo=UTC) - EPOCH) // MICROSECOND
 
+EARLIEST_PLAUSIBLE = datetime(2000, 1, 2, tzinfo=UTC)
+"""A clock that has been reset shows an earlier time than this."""
+
+
+def is_plausible(time: datetime, received: datetime | None) -> bool:
+    """Whether a record's time is neither a reset clock's nor far in the future."""
+    return time >= EARLIEST_PLAUSIBLE and time - (received or time) < timedelta(days=1)
+
 
 def to_micros(time: datetime) -> int:
     """Microseconds since 1970. A time without a zone is taken to be UTC."""

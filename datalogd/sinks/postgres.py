@@ -14,14 +14,16 @@ from zlib import crc32
 import psycopg
 from psycopg import errors
 
-from datalogd.interfaces import IReactor
-from datalogd.options import Options, as_string
+from datalogd.interfaces import IReactor, UnknownAnswer
+from datalogd.options import ConfigError, Options, as_string
 from datalogd.records import FieldType
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.sql.conninfo import Conninfo
-from datalogd.sinks.sql.database import Database, Row, Rows, TablesChanged
+from datalogd.sinks.sql.conninfo import Conninfo, is_socket
+from datalogd.sinks.sql.database import Database, IdIndex, Row, Rows, TablesChanged
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink
+from datalogd.sinks.sql.sqlstate import classify
+from datalogd.sinks.sql.state import State
 
 LOCK_SECONDS = 10.0
 """The longest wait for a lock. While ALTER TABLE waits, new readers wait too."""
@@ -36,8 +38,18 @@ _ID_IS_LISTED = "id = ANY(ARRAY(SELECT json_array_elements_text($1)))"
 _COLUMNS = (
     "pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped"
 )
+# NULL if no index begins with id. A table's key does not cover tables that inherit.
+_ID_IS_UNIQUE = """
+    SELECT bool_or(
+        indisunique AND indimmediate AND indnkeyatts = 1 AND NOT relhassubclass
+    )
+    FROM pg_index
+    JOIN pg_class ON pg_class.oid = indrelid
+    JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
+    WHERE indrelid = to_regclass($1) AND attname = 'id'
+        AND indisvalid AND indpred IS NULL
+"""
 _LOCK_SPACE = int.from_bytes(b"dlgd")
-_MISSING = (errors.UndefinedTable, errors.UndefinedColumn, errors.InvalidSchemaName)
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
@@ -48,7 +60,7 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     timeout = table.duration("timeout", 60.0)
     table.check()
     connect = partial(PostgresDatabase, conninfo, schema, timeout)
-    return ThreadedSink(reactor, SqlSink(connect))
+    return ThreadedSink(reactor, SqlSink(reactor, State(table.state_file), connect))
 
 
 def _as_schema(value: object) -> str:
@@ -74,6 +86,7 @@ class PostgresDatabase(Database):
         self._schema = schema
         self._timeout = timeout
         self._new_in_a_row = 0
+        self._has_fixed_address = bool(conninfo.setting("hostaddr"))
         parameters: dict[str, Any] = conninfo.parameters()
         # The session keeps no state, so that a pooler such as PgBouncer can be used.
         self._db = psycopg.connect(prepare_threshold=None, **parameters)
@@ -104,18 +117,20 @@ class PostgresDatabase(Database):
             with self._deadline(), self._db.transaction():
                 self._db.execute(self._settings + "".join(locking))
                 yield
-        except _MISSING as error:
-            raise TablesChanged(str(error)) from error
         except errors.InsufficientPrivilege as error:
             raise errors.InsufficientPrivilege(
                 f"{error.diag.message_primary}; GRANT this user USAGE and CREATE on "
                 f"the schema {self._schema}, or set `schema` to one that it owns"
             ) from error
+        except psycopg.Error as error:
+            if kind := classify(error):
+                raise kind(str(error)) from error
+            raise
 
     def prepare(self) -> None:
         encoding = self._db.info.parameter_status("server_encoding")
         if encoding not in ("UTF8", "SQL_ASCII"):
-            raise errors.NotSupportedError(
+            raise ConfigError(
                 f"the database's encoding is {encoding}, which cannot hold all text; "
                 "create one with ENCODING 'UTF8'"
             )
@@ -132,22 +147,21 @@ class PostgresDatabase(Database):
     def insert(self, rows: Rows) -> None:
         if not rows.values:
             return
-        table, columns = self.qualified(rows.table), rows.columns
-        new = {row[0]: row for row in rows.values}
-        if len(new) >= _BACKLOG_ROWS and self._new_in_a_row >= _TRUSTED_AFTER:
+        if (
+            len(rows.values) >= _BACKLOG_ROWS
+            and self._new_in_a_row >= _TRUSTED_AFTER
+            and self.id_index(rows.table) is IdIndex.UNIQUE
+        ):
             # To look for duplicates adds a third to the server's work.
             with suppress(errors.UniqueViolation), self._db.transaction():
-                self._copy(table, columns, new.values())
+                self._copy(rows)
                 return
             self._new_in_a_row = 0
-        # COPY has no ON CONFLICT, so stored ids are looked up first, under our locks.
-        query = f"SELECT DISTINCT id FROM {table} WHERE {_ID_IS_LISTED}"
-        stored = self._execute(query, json.dumps(list(new)))
-        self._new_in_a_row = 0 if stored else self._new_in_a_row + len(new)
-        for (id,) in stored:
-            del new[id]
+        new = self.new_rows(rows)  # COPY has no ON CONFLICT.
+        all_new = len(new) == len(rows.values)
+        self._new_in_a_row = self._new_in_a_row + len(new) if all_new else 0
         if new:
-            self._copy(table, columns, new.values())
+            self._copy(rows._replace(values=new))
 
     def update(self, rows: Rows, clear: Sequence[str]) -> None:
         types = self._column_types(rows.table)
@@ -163,12 +177,25 @@ class PostgresDatabase(Database):
         statement = f"DELETE FROM {self.qualified(table)} WHERE {_ID_IS_LISTED}"
         self._execute(statement, json.dumps(ids))
 
-    def is_refusal(self, error: Exception) -> bool:
-        if isinstance(error, errors.ProgramLimitExceeded):
-            # A value too long for an index. The same code also means a server that
-            # has stopped taking writes for want of a vacuum.
-            return error.diag.source_file in ("indextuple.c", "nbtutils.c")
-        return isinstance(error, psycopg.IntegrityError | psycopg.DataError)
+    def stored_ids(self, table: str, ids: Sequence[str]) -> set[str]:
+        query = f"SELECT id FROM {self.qualified(table)} WHERE {_ID_IS_LISTED}"
+        return {id for (id,) in self._execute(query, json.dumps(ids))}
+
+    def id_index(self, table: str) -> IdIndex:
+        [(is_unique,)] = self._execute(_ID_IS_UNIQUE, self.qualified(table))
+        if is_unique is None:
+            return IdIndex.NONE
+        return IdIndex.UNIQUE if is_unique else IdIndex.PLAIN
+
+    def has_moved(self) -> bool:
+        info = self._db.info
+        if self._has_fixed_address or is_socket(info.host):
+            return False
+        try:
+            found = socket.getaddrinfo(info.host, info.port, type=socket.SOCK_STREAM)
+        except OSError:
+            return False  # A connection that works is better than none.
+        return info.hostaddr.partition("%")[0] not in {each[4][0] for each in found}
 
     def qualified(self, table: str) -> str:
         return f"{quoted(self._schema)}.{quoted(table)}"
@@ -234,7 +261,7 @@ class PostgresDatabase(Database):
             json.dumps(list(new)),
         )
         replacements = [(*old, *new[id]) for id, *old in deleted]
-        self._copy(table, [*kept, *updated], replacements)
+        self._copy(Rows(rows.table, [*kept, *updated], replacements))
 
     def _is_inherited_from(self, table: str) -> bool:
         """Whether a table has child tables that are not declared as partitions."""
@@ -255,12 +282,19 @@ class PostgresDatabase(Database):
         )
         return dict(self._execute(query, self.qualified(table)))
 
-    def _copy(self, table: str, columns: Sequence[str], rows: Iterable[Row]) -> None:
+    def _copy(self, rows: Rows) -> None:
         # In the binary format, a column that a user has retyped would be misread.
-        statement = f"COPY {table} ({', '.join(map(quoted, columns))}) FROM STDIN"
-        with self._db.cursor() as cursor, cursor.copy(statement) as copy:
-            for row in rows:
-                copy.write_row(row)
+        columns = ", ".join(map(quoted, rows.columns))
+        statement = f"COPY {self.qualified(rows.table)} ({columns}) FROM STDIN"
+        try:
+            with self._db.cursor() as cursor, cursor.copy(statement) as copy:
+                for row in rows.values:
+                    copy.write_row(row)
+        except errors.NotNullViolation as error:
+            if error.diag.column_name in (None, *rows.columns):
+                raise
+            # We give this column no value, so every record may fail in the same way.
+            raise UnknownAnswer(str(error)) from error
 
     @contextmanager
     def _deadline(self) -> Iterator[None]:

@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from datalogd._util.disk import make_directory, sync_directory
-from datalogd.interfaces import IReactor
+from datalogd.interfaces import IReactor, RecordsRefused, UnknownAnswer
 from datalogd.journal.database import APPLICATION_ID, FILE_NAME, transaction
 from datalogd.options import ConfigError, Options
 from datalogd.records import FieldType
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.sql.database import Database, Row, Rows, TablesChanged
+from datalogd.sinks.sql.database import Database, IdIndex, Row, Rows, TablesChanged
 from datalogd.sinks.sql.names import free_name, quoted
 from datalogd.sinks.sql.sink import SqlSink
+from datalogd.sinks.sql.state import State
 
 LOCK_SECONDS = 5.0
 
@@ -31,6 +32,36 @@ _SETTINGS = (
     # Ids are random, so one transaction touches pages all over their index.
     "cache_size = -16384",
 )
+_MAX_PARAMETERS = 999  # The limit for one statement, before SQLite 3.32.
+# NULL if no index begins with id.
+_ID_IS_UNIQUE = """
+    SELECT max("unique" AND (SELECT count(*) FROM pragma_index_info(list.name)) = 1)
+    FROM pragma_index_list(?) AS list, pragma_index_info(list.name) AS info
+    WHERE NOT partial AND info.seqno = 0 AND lower(info.name) = 'id'
+"""
+
+# The result codes of https://sqlite.org/rescode.html. The rest are unknown.
+_REFUSALS = {sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH, sqlite3.SQLITE_TOOBIG}
+_OUTAGES = {
+    # Another connection is in the way.
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_LOCKED,
+    sqlite3.SQLITE_PROTOCOL,
+    sqlite3.SQLITE_SCHEMA,
+    sqlite3.SQLITE_INTERRUPT,
+    # A right is missing.
+    sqlite3.SQLITE_AUTH,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+    # The machine or the file is at fault.
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_NOLFS,
+    sqlite3.SQLITE_NOMEM,
+    sqlite3.SQLITE_NOTADB,
+}
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
@@ -40,7 +71,26 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> ThreadedSink:
     if path.name.startswith(FILE_NAME):
         table.complain("path", _NOT_THE_JOURNAL)
     table.check()
-    return ThreadedSink(reactor, SqlSink(partial(SqliteDatabase, path)))
+    state = State(table.state_file)
+    return ThreadedSink(reactor, SqlSink(reactor, state, partial(_open, path, state)))
+
+
+def _open(path: Path, state: State) -> "SqliteDatabase":
+    """Open the file, but do not begin a new one in the place of an absent disk."""
+    real = path.resolve()
+    mount_point = str(next(filter(os.path.ismount, real.parents), real.anchor))
+    if state.values.get("path") == str(path) and not real.exists():
+        is_same_disk = state.values.get("mount_point") == mount_point
+        if not (is_same_disk and real.parent.is_dir()):
+            raise FileNotFoundError(
+                f"{path} is gone, along with the folder or the disk that it was on. "
+                "Mount the disk; or, to begin a new database, create an empty file "
+                "with that name"
+            )
+    db = SqliteDatabase(path)
+    state.values.update(path=str(path), mount_point=mount_point)
+    state.save()
+    return db
 
 
 class SqliteDatabase(Database):
@@ -95,13 +145,24 @@ class SqliteDatabase(Database):
         return self._db.execute(statement, parameters).fetchall()
 
     def insert(self, rows: Rows) -> None:
-        # Not OR IGNORE, which would also drop rows that break a user's constraint.
         table, columns, values = rows
-        self._db.executemany(
+        statement = (
             f"INSERT INTO {quoted(table)} ({', '.join(map(quoted, columns))}) "
-            f"VALUES ({', '.join('?' * len(columns))}) ON CONFLICT (id) DO NOTHING",
-            values,
+            f"VALUES ({', '.join('?' * len(columns))})"
         )
+        if self.id_index(table) is IdIndex.UNIQUE:
+            # Not OR IGNORE, which would also drop rows that break a user's constraint.
+            statement += " ON CONFLICT (id) DO NOTHING"
+        else:
+            values = self.new_rows(rows)
+        try:
+            self._db.executemany(statement, values)
+        except sqlite3.IntegrityError as error:
+            is_null = error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_NOTNULL
+            if is_null and self._required_columns(table).difference(columns):
+                # We give that column no value, so every record may fail alike.
+                raise UnknownAnswer(f"{self._path}: {error}") from error
+            raise
 
     def update(self, rows: Rows, clear: Sequence[str]) -> None:
         updated = rows.updatable()
@@ -116,8 +177,20 @@ class SqliteDatabase(Database):
         statement = f"DELETE FROM {quoted(table)} WHERE id = ?"
         self._db.executemany(statement, [(id,) for id in ids])
 
-    def is_refusal(self, error: Exception) -> bool:
-        return isinstance(error, sqlite3.IntegrityError | sqlite3.DataError)
+    def stored_ids(self, table: str, ids: Sequence[str]) -> set[str]:
+        stored: set[str] = set()
+        for start in range(0, len(ids), _MAX_PARAMETERS):
+            some = ids[start : start + _MAX_PARAMETERS]
+            marks = ", ".join("?" * len(some))
+            query = f"SELECT id FROM {quoted(table)} WHERE id IN ({marks})"
+            stored.update(id for (id,) in self.execute(query, *some))
+        return stored
+
+    def id_index(self, table: str) -> IdIndex:
+        [(is_unique,)] = self.execute(_ID_IS_UNIQUE, table)
+        if is_unique is None:
+            return IdIndex.NONE
+        return IdIndex.UNIQUE if is_unique else IdIndex.PLAIN
 
     def qualified(self, table: str) -> str:
         return quoted(table)
@@ -159,15 +232,35 @@ class SqliteDatabase(Database):
         if not self._is_in_place():
             raise TablesChanged(f"{self._path} or its log has been moved or deleted")
 
+    def _required_columns(self, table: str) -> set[str]:
+        query = (
+            "SELECT lower(name) FROM pragma_table_info(?) "
+            'WHERE "notnull" AND dflt_value IS NULL'
+        )
+        return {name for (name,) in self.execute(query, table)}
+
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
-        """Add the path to SQLite's errors, and recognise `TablesChanged`."""
+        """Add the path to SQLite's errors, and say whose fault each is."""
         try:
             yield
         except sqlite3.Error as error:
-            if self.is_refusal(error):
-                raise
-            # A missing table or column has no code of its own.
-            missing = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_ERROR
-            kind = TablesChanged if missing else type(error)
-            raise kind(f"cannot write to {self._path}: {error}") from error
+            raise classify(error)(f"cannot write to {self._path}: {error}") from error
+
+
+class _TablesChangedOrUnknown(TablesChanged, UnknownAnswer):
+    """SQLite has one code for a missing table or column, and for much else.
+
+    The sink reads the tables again. If the error stays, its cause is not known.
+    """
+
+
+def classify(error: sqlite3.Error) -> type[Exception]:
+    """The kind of exception to raise in place of an error, going by its result code."""
+    # The low byte is the primary code. An error of Python's own module has no code.
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in _REFUSALS:
+        return RecordsRefused
+    if code in _OUTAGES:
+        return type(error)
+    return _TablesChangedOrUnknown if code == sqlite3.SQLITE_ERROR else UnknownAnswer

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from twisted.internet import reactor
 from twisted.internet.defer import gatherResults
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from datalogd.sinks.sql.catalogue import DatabaseTooNew
 from datalogd.testing import SinkContract
@@ -94,9 +94,9 @@ class SqlSinkTests(SinkContract):
         return records
 
     async def assert_retried(self, writing, words):
-        """The write fails, but not for good. Returns the error."""
+        """The write fails as in an outage. Returns the error."""
         error = await self.assertFailure(writing, Exception)
-        self.assertNotIsInstance(error, RecordsRefused)
+        self.assertNotIsInstance(error, (RecordsRefused, UnknownAnswer))
         self.assertIn(words, str(error))
         return error
 
@@ -148,6 +148,30 @@ class SqlSinkTests(SinkContract):
             text = (ROOT / "docs" / "sinks" / f"{page}.rst").read_text("utf-8")
             queries = re.findall(r"code-block:: sql\n(.*?);", text, re.DOTALL)
             self.assertEqual({len(self.query(query)) for query in queries}, {1})
+
+    async def test_the_manuals_latest_reading_is_the_newest_and_never_wild(self):
+        text = (ROOT / "docs" / "sinks" / f"{self.manual}.rst").read_text("utf-8")
+        [query] = re.findall(r"-- The latest reading.*?;", text, re.DOTALL)
+        stopped = NOW + timedelta(seconds=6)
+        times = {7: stopped, 8: NOW.replace(year=2099), 9: NOW.replace(year=1970)}
+        sink = self.started()
+        for station, numbers in {
+            "late": [1, 2, 5, 6, 3, 4],
+            "stopped": [7, 6],
+            "wild": [1, 8, 9],
+            "never set": [9],
+        }.items():
+            for number in numbers:
+                one = batch([number], {"level": float(number)}, station=station)
+                [record] = one.records
+                record = record._replace(
+                    time=times.get(number, record.time), received=NOW
+                )
+                await sink.write(Batch(one.stream, [record]))
+        self.assertEqual(
+            {station: level for station, _, level in self.query(query)},
+            {"late": 6.0, "stopped": 7.0, "wild": 1.0},
+        )
 
     async def test_stations_share_a_table_and_each_is_catalogued(self):
         await self.started().write_many(

@@ -8,18 +8,20 @@ from twisted.internet.endpoints import TCP4ServerEndpoint
 from twisted.protocols.portforward import ProxyFactory, ProxyServer
 from twisted.trial.unittest import TestCase
 
-from datalogd.interfaces import RecordsRefused
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.sinks.sql.names import free_name
 from tests.sinks import sql
 from tests.sinks.sql import batch
+from tests.sinks.sql_changes import ChangeTests
 from tests.sinks.sql_corrections import CorrectionTests, stored
 from tests.support.fakes import NOW
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import wait_until
 
 
-class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
+class PostgresTests(sql.SqlSinkTests, CorrectionTests, ChangeTests, TestCase):
     manual = "postgres"
+    time_type = "timestamptz"
     stored_nan = "nan"
     stored_nul = "\N{SYMBOL FOR NULL}"
 
@@ -42,6 +44,9 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
         return self.server.query(self.database, statement)
 
     run_script = query
+
+    def run_as_owner(self, script):
+        self.query(f"SET ROLE collector; {script}")
 
     def stored_time(self, time):
         return time
@@ -120,7 +125,7 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
         await self.race([self.started(schema="public") for _ in range(4)])
         await self.race_corrections([self.started() for _ in range(4)])
 
-    def remake_table(self, clauses=""):
+    def replace_table(self, clauses=""):
         """Replace field_hourly with an empty table whose key is (id, time)."""
         self.query(
             f"""
@@ -154,10 +159,9 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
 
     async def test_a_correction_moves_a_row_between_partitions(self):
         await self.started().write(batch([1]))
-        self.remake_table("PARTITION BY RANGE (time)")
-        self.query(
+        self.replace_table("PARTITION BY RANGE (time)")
+        self.run_as_owner(
             f"""
-            SET ROLE collector;
             CREATE TABLE early PARTITION OF field_hourly
                 FOR VALUES FROM (MINVALUE) TO ('{NOW}');
             CREATE TABLE late PARTITION OF field_hourly DEFAULT
@@ -167,12 +171,11 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
 
     async def test_a_correction_moves_a_row_between_inheriting_tables(self):
         await self.started().write(batch([1]))
-        self.remake_table()
+        self.replace_table()
         columns = 'id, time, station, number, received, level, a, "my note?%", serial'
         new_row = f"({columns}) SELECT {columns} FROM (SELECT NEW.*) AS n"
-        self.query(
+        self.run_as_owner(
             f"""
-            SET ROLE collector;
             CREATE TABLE early (CHECK (time < '{NOW}')) INHERITS (field_hourly);
             CREATE TABLE late (CHECK (time >= '{NOW}')) INHERITS (field_hourly);
             CREATE FUNCTION route() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
@@ -248,7 +251,48 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
         await sink.write(batch([2]))
         self.assertEqual(self.numbers(), [1, 2])
 
-    async def test_faults_of_the_server_are_retried(self):
+    async def test_a_missing_partition_is_an_outage_unless_the_time_is_wild(self):
+        await self.started().write(batch([1]))
+        self.replace_table("PARTITION BY RANGE (time)")
+        sink = self.started()
+        await self.assert_retried(sink.write(stored([2])), "a DEFAULT partition")
+        for days in (-20_000, 20_000):
+            await self.assertFailure(sink.write(stored([3], days=days)), RecordsRefused)
+        self.run_as_owner("CREATE TABLE rest PARTITION OF field_hourly DEFAULT")
+        await sink.write(stored([2]))
+        self.assertEqual(self.numbers(), [2])
+
+    async def test_a_publication_of_all_tables(self):
+        self.query("CREATE PUBLICATION everything FOR ALL TABLES")
+        sink = self.started()
+        await sink.write(stored([1, 2]))
+        await self.correct(sink, stored([1]), stored([1], days=1))
+        await self.correct(sink, stored([2]), stored([2], table="wells"))
+        # As release 1.0.0 left it, but with a part that has to be made again.
+        self.query("ALTER TABLE datalogd_layout DROP CONSTRAINT datalogd_layout_pkey")
+        self.query("DROP TABLE datalogd_streams CASCADE")
+        await sink.write(stored([3]))
+        self.assertEqual(self.numbers(), [1, 3])
+
+    async def test_a_database_that_is_dropped_and_created_again(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        self.server.query("postgres", f"DROP DATABASE {self.database} (FORCE)")
+        await self.assert_retried(sink.write(batch([2])), "connection")
+        await self.assert_retried(sink.write(batch([2])), "does not exist")
+        self.server.query(
+            "postgres", f"CREATE DATABASE {self.database} OWNER collector"
+        )
+        await sink.write(batch([2]))
+        self.assertIn("missing from field_hourly", sink.warning)
+
+    async def test_a_refusal_to_make_a_table_is_not_the_records_fault(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        self.query("ALTER TABLE datalogd_tables ADD CHECK (part = 0) NOT VALID")
+        await self.assertFailure(sink.write(batch([2], table="new")), UnknownAnswer)
+
+    async def test_each_class_of_error_is_a_refusal_an_outage_or_unknown(self):
         sink = self.started()
         await sink.write(batch([1]))
         self.query(
@@ -259,14 +303,21 @@ class PostgresTests(sql.SqlSinkTests, CorrectionTests, TestCase):
                 FOR EACH ROW EXECUTE FUNCTION fail()
             """
         )
-        for code in [
-            *("disk_full", "out_of_memory", "io_error", "data_corrupted"),
-            *("deadlock_detected", "program_limit_exceeded", "raise_exception"),
-        ]:
+        refusals = "22003 22P02 23502 23505 23514 44000"
+        outages = """
+            08006 0B000 0L000 0P000 2200H 24000 25006 26000 28P01 2BP01 2D000 34000
+            3B001 3D000 3F000 40001 40P01 42501 42703 42804 53100 53200 55P03 57014
+            57P01 58030 72000 F0000 HV00N XX001 XX002
+        """
+        unknown = """
+            03000 09000 0A000 0F001 0Z002 20000 21000 22023 27000 2F005 38000 39004
+            54000 54011 P0001 P0004 XX000 ZZ999
+        """
+        for codes, kind in [(refusals, RecordsRefused), (unknown, UnknownAnswer)]:
+            for code in codes.split():
+                await self.assertFailure(sink.write(batch([2], station=code)), kind)
+        for code in outages.split():
             await self.assert_retried(sink.write(batch([2], station=code)), "as asked")
-        await self.assertFailure(
-            sink.write(batch([2], station="check_violation")), RecordsRefused
-        )
 
     async def test_values_that_a_users_changes_rule_out_are_refused(self):
         sink = self.started()

@@ -1,23 +1,27 @@
 """The ``sqlite`` sink."""
 
+import os
 import sqlite3
 from contextlib import closing
 
 from twisted.internet import reactor
 from twisted.trial.unittest import TestCase
 
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.journal.database import FILE_NAME, create_if_absent
 from datalogd.options import ConfigError
 from datalogd.sinks import sqlite
 from tests.sinks import sql
 from tests.sinks.sql import batch
+from tests.sinks.sql_changes import ChangeTests
 from tests.sinks.sql_corrections import CorrectionTests
 from tests.support.processes import scratch
 
 
-class SqliteTests(sql.SqlSinkTests, CorrectionTests, TestCase):
+class SqliteTests(sql.SqlSinkTests, CorrectionTests, ChangeTests, TestCase):
     build_sink = staticmethod(sqlite.build_sink)
     manual = "sqlite"
+    time_type = "text"
     stored_nan = "None"
     stored_nul = "\0"
 
@@ -36,6 +40,8 @@ class SqliteTests(sql.SqlSinkTests, CorrectionTests, TestCase):
     def run_script(self, script):
         with self.connect() as db:
             db.executescript(script)
+
+    run_as_owner = run_script
 
     def stored_time(self, time):
         return time.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
@@ -115,6 +121,7 @@ class SqliteTests(sql.SqlSinkTests, CorrectionTests, TestCase):
         moved = self.path.rename(self.directory / "moved.db")
         await sink.write(batch([2]))
         self.assertEqual(self.numbers(), [2])
+        self.assertIn("are missing", sink.warning)
         self.path = moved
         self.assertEqual(self.numbers(), [1])
 
@@ -125,6 +132,103 @@ class SqliteTests(sql.SqlSinkTests, CorrectionTests, TestCase):
             path.unlink()
         await sink.write(batch([2]))
         self.assertEqual(self.numbers(), [2])
+
+    async def test_a_backup_put_in_the_files_place_is_reported(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        backup = self.directory / "backup.db"
+        self.query(f"VACUUM INTO '{backup}'")
+        await sink.write(batch([2]))
+        backup.replace(self.path)
+        await sink.write(batch([3]))
+        self.assertIn("are missing", sink.warning)
+        self.assertEqual(self.numbers(), [1, 3])
+
+    async def assert_waits_for_its_disk(self, unmount, mount):
+        state = scratch(self) / "out.state"
+        sink = self.started_with_state(state)
+        await sink.write(batch([1]))
+        await sink.stopService()
+        unmount()
+        sink = self.started_with_state(state)
+        await self.assert_retried(sink.write(batch([2])), "Mount the disk")
+        self.assertFalse(self.path.exists())
+        mount()
+        await sink.write(batch([2]))
+        self.assertEqual((self.numbers(), sink.warning), ([1, 2], None))
+
+        await sink.stopService()
+        unmount()
+        self.path.parent.mkdir(exist_ok=True)
+        self.path.touch()
+        sink = self.started_with_state(state)
+        await sink.write(batch([3]))
+        self.assertEqual(self.numbers(), [3])
+        self.assertIn("are missing", sink.warning)
+
+    async def test_a_folder_that_is_gone_is_waited_for(self):
+        folder, away = self.directory / "data", self.directory / "away"
+        self.path = folder / "records.db"
+        self.options = {"path": str(self.path)}
+        await self.assert_waits_for_its_disk(
+            lambda: folder.rename(away), lambda: away.rename(folder)
+        )
+
+    async def test_an_empty_mount_point_is_waited_for(self):
+        # Mounting takes root, so only the system's answer about this folder is faked.
+        away, real = self.directory / "away.db", os.path.ismount
+        folder = self.directory.resolve()
+        self.patch(
+            os.path,
+            "ismount",
+            lambda path: not away.exists() if path == folder else real(path),
+        )
+        await self.assert_waits_for_its_disk(
+            lambda: self.path.rename(away), lambda: away.rename(self.path)
+        )
+
+    async def test_a_path_that_was_changed_on_purpose_gets_its_folders(self):
+        state = scratch(self) / "out.state"
+        await self.started_with_state(state).write(batch([1]))
+        self.path = self.directory / "new" / "records.db"
+        self.options = {"path": str(self.path)}
+        await self.started_with_state(state).write(batch([2]))
+        self.assertEqual(self.numbers(), [2])
+
+    async def test_errors_in_a_users_trigger(self):
+        sink = self.started()
+        await sink.write(batch([1]))
+        self.run_script(
+            """
+            CREATE TABLE mine (n integer PRIMARY KEY);
+            CREATE TRIGGER fail BEFORE INSERT ON field_hourly BEGIN
+                SELECT CASE NEW.station
+                    WHEN 'raise' THEN RAISE(ABORT, 'no such table')
+                    WHEN 'too big' THEN zeroblob(2147483647)
+                    WHEN 'overflow' THEN abs(-9223372036854775807 - NEW.number / 2)
+                END;
+                INSERT INTO mine SELECT NEW.station WHERE NEW.station = 'mismatch';
+            END
+            """
+        )
+        for station, kind in {
+            "raise": RecordsRefused,
+            "too big": RecordsRefused,
+            "mismatch": RecordsRefused,
+            "overflow": UnknownAnswer,
+        }.items():
+            await self.assertFailure(sink.write(batch([2], station=station)), kind)
+        await sink.write(batch([2]))
+        self.assertEqual(self.numbers(), [1, 2])
+
+    async def test_a_damaged_file_is_an_outage(self):
+        sink = self.started()
+        await sink.write(batch(range(2000)))
+        await sink.stopService()
+        with self.path.open("r+b") as file:
+            file.seek(4096)
+            file.write(b"\xff" * (self.path.stat().st_size - 4096))
+        await self.assert_retried(self.started().write(batch([1])), "malformed")
 
     async def test_opening_commits_so_that_what_a_crash_left_is_synced(self):
         await self.started().write(batch([1]))

@@ -115,6 +115,13 @@ class Postgres:
             )
         wait_until(self._is_ready, "PostgreSQL to start", 120)
 
+    def use_tls(self, issued, **settings):
+        """Restart, with a certificate that an `Authority` has issued."""
+        self.put("server.crt", issued.certificate.read_bytes())
+        self.put("server.key", issued.key.read_bytes())
+        self.stop()
+        self.start(ssl="on", **settings)
+
     def stop(self):
         """Stop as in a crash: at once, with no checkpoint."""
         if self._process is not None:

@@ -135,6 +135,7 @@ class Daemon:
         self._case = case
         self._environment = {**os.environ, **(environment or {})}
         self._prefix = prefix
+        self.twistd_options = ["-n", "--pidfile="]
         self.directory = directory or scratch(case)
         self.config = self.directory / "datalogd.toml"
         self.data = self.directory / "datalogd-data"
@@ -153,7 +154,7 @@ class Daemon:
 
     def launch(self, *arguments):
         """Start, without waiting."""
-        command = [*self._prefix, *TWISTD, "-n", "--pidfile=", "datalogd"]
+        command = [*self._prefix, *TWISTD, *self.twistd_options, "datalogd"]
         with (self.directory / "output.log").open("wb") as output:
             self.process = spawn(
                 self._case,

@@ -1,11 +1,13 @@
 """The real daemon, writing to SQLite and PostgreSQL."""
 
+import os
 import sqlite3
 from contextlib import closing
 from datetime import datetime
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from tests.support.certificates import Authority
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import Daemon, scratch, wait_until
 from tests.system.outage import (
@@ -56,6 +58,25 @@ class SqliteTests(SynchronousTestCase):
         )
         assert_holds_once(self, lambda sql: db.execute(sql).fetchall(), records)
 
+    def test_a_disk_that_is_not_mounted_at_one_start(self):
+        disk, away = scratch(self) / "disk", scratch(self) / "away"
+        fleet = Fleet(self)
+        sink = f'[sinks.out]\ntype = "sqlite"\npath = "{disk}/records.db"'
+        daemon = Daemon(self, fleet.config + sink).start()
+        fleet.send(0, 10).wait()
+        wait_for_delivery(daemon, 100)
+        daemon.kill()
+        disk.rename(away)
+        daemon.start()
+        fleet.send(10, 10).wait()
+        wait_until(lambda: "Mount the disk" in daemon.log, "a complaint")
+        away.rename(disk)
+        wait_for_delivery(daemon, 200)
+        daemon.stop()
+        db = self.enterContext(closing(sqlite3.connect(disk / "records.db")))
+        records = daemon.list("export")
+        assert_holds_once(self, lambda sql: db.execute(sql).fetchall(), records)
+
 
 class PostgresTests(SynchronousTestCase):
     def use(self, server):
@@ -72,6 +93,27 @@ class PostgresTests(SynchronousTestCase):
         self.use(server)
         records = survive_an_outage(self, self.config, server.stop, server.start)
         assert_holds_once(self, self.query, records)
+
+    def test_tls_when_the_home_directory_is_forbidden(self):
+        """As after ``twistd --uid``, which this uses if it is run as root."""
+        server = Postgres.private(self)
+        self.use(server)
+        home, fleet = scratch(self), Fleet(self)
+        daemon = Daemon(self, "", environment={"HOME": str(home)})
+        authority = Authority(daemon.directory)
+        server.use_tls(authority.issue("127.0.0.1"))
+        trust = f'ca_file = "{authority.certificate}"'
+        daemon.configure(fleet.config + self.config + trust)
+        home.chmod(0)
+        self.addCleanup(home.chmod, 0o700)
+        if os.geteuid() == 0:
+            daemon.directory.chmod(0o777)
+            daemon.twistd_options += ["--uid=65534", "--gid=65534"]
+        daemon.start()
+        fleet.send(0, 10).wait()
+        wait_for_delivery(daemon, 100)
+        daemon.stop()
+        self.assertEqual(self.query("SELECT count(*) FROM field_1"), [(100,)])
 
     def test_two_collectors_with_overlapping_reports(self):
         self.use(Postgres.shared())

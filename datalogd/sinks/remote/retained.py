@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import NamedTuple
 
 from datalogd._util.cache import BoundedCache
+from datalogd._util.timestamps import EARLIEST_PLAUSIBLE, is_plausible
 from datalogd.records import Record
 from datalogd.sinks.remote.answers import parse_json
 from datalogd.sinks.remote.broker import Message
@@ -13,7 +14,6 @@ from datalogd.sinks.remote.broker import Message
 REMEMBERED_BYTES = 16_000_000
 
 _ENTRY_BYTES = 400
-_EARLIEST_PLAUSIBLE = datetime(2000, 1, 2, tzinfo=UTC)
 
 
 class _Retained(NamedTuple):
@@ -29,7 +29,7 @@ class _Retained(NamedTuple):
         return cls(record.id, record.revision, record.time, record.number)
 
 
-_NOTHING = _Retained(None, 0, _EARLIEST_PLAUSIBLE, None)
+_NOTHING = _Retained(None, 0, EARLIEST_PLAUSIBLE, None)
 
 
 class RetainedMessages:
@@ -59,7 +59,9 @@ class RetainedMessages:
             old, record = message.old_topic, message.record
             if old is not None and _is_outdated(retained[old], record):
                 retained[old] = _NOTHING
-                if old != message.topic or not _is_plausible(record):
+                if old != message.topic or not is_plausible(
+                    record.time, record.received
+                ):
                     planned.append(Message(old, b"", record, retain=True))
         for message in messages:
             if _replaces(message.record, retained[message.topic]):
@@ -93,12 +95,6 @@ class RetainedMessages:
         return self._known.put(topic, retained, _ENTRY_BYTES + len(topic))
 
 
-def _is_plausible(record: Record) -> bool:
-    """Whether a record's time is neither a reset clock's nor far in the future."""
-    ahead = record.time - (record.received or record.time)
-    return record.time >= _EARLIEST_PLAUSIBLE and ahead < timedelta(days=1)
-
-
 def _is_outdated(retained: _Retained, record: Record) -> bool:
     """Whether what is retained is an earlier revision of this record."""
     return retained.id == record.id and retained.revision < record.revision
@@ -106,7 +102,7 @@ def _is_outdated(retained: _Retained, record: Record) -> bool:
 
 def _replaces(record: Record, retained: _Retained) -> bool:
     """Whether a record is to be retained in place of another."""
-    if not _is_plausible(record):
+    if not is_plausible(record.time, record.received):
         return False
     if record.id == retained.id:
         return record.revision >= retained.revision
@@ -134,6 +130,6 @@ def _parse(payload: bytes) -> _Retained:
                     id=id,
                     revision=int(item.get("revision", 0)),
                 )
-                if _is_plausible(record):
+                if is_plausible(record.time, record.received):
                     return _Retained.of(record)
     return _NOTHING

@@ -14,7 +14,7 @@ CATALOGUE_LOCK = "catalogue"
 
 _TABLES = {
     # The epoch is random, and changes whenever part of the catalogue is made again.
-    "datalogd_layout": "version integer NOT NULL, epoch text NOT NULL",
+    "datalogd_layout": "version integer PRIMARY KEY, epoch text NOT NULL",
     # `family` is the key of a TableGroup: the digest of a source and a table.
     "datalogd_tables": """
         sql_table text PRIMARY KEY, family text NOT NULL, part integer NOT NULL,
@@ -60,17 +60,21 @@ def create_if_absent(db: Database) -> str:
     """Make whatever the catalogue lacks, and return its epoch."""
     with db.transaction([CATALOGUE_LOCK]):
         db.prepare()
-        missing = [table for table in _TABLES if not db.exists(table)]
+        missing = {table for table in _TABLES if not db.exists(table)}
         epoch = None if "datalogd_layout" in missing else _read_epoch(db)
         names = {table: db.qualified(table) for table in _TABLES}
-        for table in missing:
+        if missing or epoch is None:
+            # Release 1.0.0 gave this table no key, and PostgreSQL will not update or
+            # delete a row without one if a publication includes the table.
+            db.execute(f"DROP TABLE IF EXISTS {names['datalogd_layout']}")
+            missing.add("datalogd_layout")
+        for table in sorted(missing):
             db.execute(f"CREATE TABLE {names[table]} ({_TABLES[table]})")
         if not db.exists("datalogd_catalogue"):
             view = db.qualified("datalogd_catalogue")
             db.execute(f"CREATE VIEW {view} AS {_VIEW.format_map(names)}")
         if missing or epoch is None:
             epoch, layout = uuid4().hex, names["datalogd_layout"]
-            db.execute(f"DELETE FROM {layout}")
             db.execute(f"INSERT INTO {layout} VALUES (?, ?)", VERSION, epoch)
     return epoch
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
 from datalogd.records import FieldType
@@ -31,6 +32,20 @@ class TablesChanged(Exception):
     """A table, a column or the catalogue has changed since the sink read it."""
 
 
+class NoPartition(Exception):
+    """A table is partitioned, and none of its partitions is for one of the rows."""
+
+
+class IdIndex(Enum):
+    """How a table's column ``id`` is indexed. A user may have changed that."""
+
+    UNIQUE = auto()
+    """The database itself refuses a second row with the same id."""
+    PLAIN = auto()
+    """Ids are quick to look up, as with ``PRIMARY KEY (id, time)``."""
+    NONE = auto()
+
+
 class Database(ABC):
     """An open connection."""
 
@@ -43,8 +58,9 @@ class Database(ABC):
     def transaction(self, locks: Iterable[str]) -> AbstractContextManager[None]:
         """Commit durably at the end, or roll back on an error.
 
-        No other collector holds any of the named locks meanwhile. Raises
-        `TablesChanged` if a table or column turns out to be missing.
+        No other collector holds any of the named locks meanwhile. The driver's errors
+        become `TablesChanged`, `NoPartition`, `RecordsRefused` or `UnknownAnswer`
+        where one of those fits. Any other error is an outage.
         """
 
     @abstractmethod
@@ -67,8 +83,12 @@ class Database(ABC):
         """Remove any rows that have these ids."""
 
     @abstractmethod
-    def is_refusal(self, error: Exception) -> bool:
-        """Whether an error in adding rows is the fault of one of the rows."""
+    def stored_ids(self, table: str, ids: Sequence[str]) -> set[str]:
+        """Those of some ids that a table has."""
+
+    @abstractmethod
+    def id_index(self, table: str) -> IdIndex:
+        """The best index that a table has for its ids."""
 
     @abstractmethod
     def qualified(self, table: str) -> str:
@@ -93,6 +113,16 @@ class Database(ABC):
     @abstractmethod
     def close(self) -> None:
         """Disconnect."""
+
+    def has_moved(self) -> bool:
+        """Whether a new connection would go to another address than this one."""
+        return False
+
+    def new_rows(self, rows: Rows) -> list[Row]:
+        """One row for each id that the table lacks. Our locks keep this true."""
+        by_id = {row[0]: row for row in rows.values}
+        stored = self.stored_ids(rows.table, list(by_id))
+        return [row for id, row in by_id.items() if id not in stored]
 
     def text(self, text: str) -> str:
         """Make text storable, by spelling out lone surrogates, which UTF-8 lacks."""

@@ -6,7 +6,7 @@ from typing import Any
 from datalogd.records import Batch, FieldType, Stream
 from datalogd.sinks.sql.catalogue import digest
 from datalogd.sinks.sql.database import Database, Row, Rows
-from datalogd.sinks.sql.tables import RECORD_COLUMNS, Placement
+from datalogd.sinks.sql.tables import RECORD_COLUMNS, Placement, Target
 
 MAX_STATION_LENGTH = 500
 """In characters. Stations are indexed, and PostgreSQL indexes up to 2,704 bytes."""
@@ -17,7 +17,7 @@ STREAM_COLUMNS = ("id", "field_list", "protocol", "source", "station", "table_na
 
 def record_rows(
     db: Database, placement: Placement, batches: Sequence[Batch]
-) -> Iterator[Rows]:
+) -> Iterator[tuple[Target, Rows]]:
     """The rows for each table of a placement. The batches all have its fields."""
     # Column by column, so that values which need no conversion cost no time.
     records = [record for batch in batches for record in batch.records]
@@ -36,9 +36,9 @@ def record_rows(
         _storable(db, field.type, column)
         for field, column in zip(batches[0].stream.fields, transposed, strict=True)
     ]
-    for table, columns, indexes in placement.targets:
-        rows = zip(*common, *[values[index] for index in indexes], strict=True)
-        yield Rows(table, [*RECORD_COLUMNS, *columns], list(rows))
+    for target in placement.targets:
+        rows = zip(*common, *[values[index] for index in target.indexes], strict=True)
+        yield target, Rows(target.table, [*RECORD_COLUMNS, *target.columns], list(rows))
 
 
 def stream_row(db: Database, field_list: str, stream: Stream) -> Row:

@@ -3,22 +3,27 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
-from datalogd.interfaces import ICorrectableSink
+from datalogd.interfaces import ICorrectableSink, IWarningSink
 from datalogd.records import Batch, Correction
 from datalogd.sinks.sql.database import Database, TablesChanged
+from datalogd.sinks.sql.state import State
 from datalogd.sinks.sql.tables import GroupKey, group_key
+from datalogd.sinks.sql.watch import Watch
 from datalogd.sinks.sql.writer import Writer
 from datalogd.sinks.threaded import BlockingSink
 
 MAX_TABLE_GROUPS = 100
 """The most in one transaction. Each takes several of PostgreSQL's limited locks."""
+ADDRESS_SECONDS = 60.0
+"""How often to check that the server's name still gives the address in use."""
 
 T = TypeVar("T")
 
 
-@implementer(ICorrectableSink)
+@implementer(ICorrectableSink, IWarningSink)
 class SqlSink(BlockingSink):
     """Writes records to whichever database `connect` opens.
 
@@ -28,7 +33,12 @@ class SqlSink(BlockingSink):
     batch_size = 20_000
     """Large, since even a small commit rewrites one index page for each station."""
 
-    def __init__(self, connect: Callable[[], Database]) -> None:
+    def __init__(
+        self, clock: IReactorTime, state: State, connect: Callable[[], Database]
+    ) -> None:
+        self._clock = clock
+        self._watch = Watch(clock, state)
+        self._address_checked_at = 0.0
         self._connect = connect
         self._db: Database | None = None
         self._writer: Writer | None = None
@@ -50,6 +60,7 @@ class SqlSink(BlockingSink):
     def close(self) -> None:
         db, self._db, self._writer = self._db, None, None
         if db is not None:
+            self._watch.save()
             db.close()
 
     def _run(self, method: Callable[[Writer, list[T]], None], items: list[T]) -> None:
@@ -58,10 +69,17 @@ class SqlSink(BlockingSink):
         except TablesChanged:
             self.close()
             method(self._connected_writer(), items)
+        finally:
+            self.warning = self._watch.warning
 
     def _connected_writer(self) -> Writer:
+        now = self._clock.seconds()
+        if not 0 <= now - self._address_checked_at < ADDRESS_SECONDS:
+            self._address_checked_at = now
+            if self._db is not None and self._db.has_moved():
+                self.close()
         self._db = self._db or self._connect()
-        self._writer = self._writer or Writer(self._db)
+        self._writer = self._writer or Writer(self._db, self._watch)
         return self._writer
 
 

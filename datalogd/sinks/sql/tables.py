@@ -9,9 +9,16 @@ from datalogd.sinks.sql.catalogue import digest
 from datalogd.sinks.sql.database import Database, Rows
 from datalogd.sinks.sql.names import column_name, free_name, quoted, table_name
 
-RECORD_COLUMNS = ("id", "time", "station", "number", "received")
+RECORD_COLUMNS = {
+    "id": FieldType.TEXT,
+    "time": FieldType.TIMESTAMP,
+    "station": FieldType.TEXT,
+    "number": FieldType.INTEGER,
+    "received": FieldType.TIMESTAMP,
+}
 """The columns that every table has, besides those for fields."""
 
+_CONSTRAINTS = {"id": "NOT NULL PRIMARY KEY", "time": "NOT NULL", "station": "NOT NULL"}
 _FIELD_LIST_COLUMNS = ("id", "field_list", "sql_table", "sql_column")
 
 # A row of PostgreSQL must fit 8,160 bytes, with its header and the record columns.
@@ -34,9 +41,19 @@ class Target(NamedTuple):
     """A table, and the fields of a record that go into it."""
 
     table: str
+    key: str
+    """Stands for the group and the part, whatever name the table has been given."""
     columns: list[str]
     indexes: list[int]
     """For each column, the index of its value in `Record.values`."""
+
+
+class StoredTable(NamedTuple):
+    """A table of a group, as it is now."""
+
+    key: str
+    """As `Target.key`."""
+    field_columns: set[str]
 
 
 class Placement(NamedTuple):
@@ -52,6 +69,7 @@ class _Part:
     """One SQL table of a `TableGroup`."""
 
     table: str
+    key: str
     existing: set[str]
     """The columns that the table has now, including any that a user added."""
     catalogued: dict[str, FieldType] = field(default_factory=dict)
@@ -70,6 +88,8 @@ class TableGroup:
     """
 
     def __init__(self, db: Database, source: str, table: str) -> None:
+        self.remade_columns: list[str] = []
+        """Each ``table.column`` that a user dropped, and that `place` made again."""
         self._db = db
         self._key = digest(source, table)
         self._name = table_name(source, table)
@@ -82,10 +102,10 @@ class TableGroup:
         for (sql_table,) in db.execute(query, self._key):
             self._read_part(sql_table)
 
-    def field_columns(self) -> dict[str, set[str]]:
-        """The group's tables that exist now, each with its columns for fields."""
+    def stored_tables(self) -> dict[str, StoredTable]:
+        """The group's tables that exist now, by name."""
         return {
-            part.table: part.existing.intersection(part.catalogued)
+            part.table: StoredTable(part.key, part.existing & part.catalogued.keys())
             for part in self._parts
             if "id" in part.existing
         }
@@ -95,28 +115,43 @@ class TableGroup:
         if not self._parts:
             self._add_part()
         # Every record has a row in the first part, so that one table lists them all.
-        first = self._parts[0].table
-        targets = {first: Target(first, [], [])}
+        first = self._parts[0]
+        targets = {first.table: Target(first.table, first.key, [], [])}
+        added = set()
         for index, each in enumerate(fields):
             known = self._column_by_digest.get(digest(*each))
             part, column = known or self._add_column(each)
-            target = targets.setdefault(part.table, Target(part.table, [], []))
+            if not known:
+                added.add(column)
+            target = targets.setdefault(
+                part.table, Target(part.table, part.key, [], [])
+            )
             target.columns.append(column)
             target.indexes.append(index)
         for part in self._parts:
             if part.table in targets:
-                self._create_missing(part, targets[part.table].columns)
+                needed = [*RECORD_COLUMNS, *targets[part.table].columns]
+                if part.existing:
+                    missing = [name for name in needed if name not in part.existing]
+                    self._add_to_table(part, missing)
+                    self.remade_columns += [
+                        f"{part.table}.{name}" for name in missing if name not in added
+                    ]
+                else:
+                    self._create_table(part, needed)
         field_list = digest(self._key, fields)
         entries = [
             (digest(field_list, table, column), field_list, table, column)
-            for table, columns, _ in targets.values()
+            for table, _, columns, _ in targets.values()
             for column in columns
         ]
         self._db.insert(Rows("datalogd_field_lists", _FIELD_LIST_COLUMNS, entries))
         return Placement(field_list, list(targets.values()))
 
     def _read_part(self, table: str) -> _Part:
-        part = _Part(table, self._db.columns(table))
+        part = _Part(
+            table, f"{self._key}/{len(self._parts) + 1}", self._db.columns(table)
+        )
         self._parts.append(part)
         for column, key, name, type in self._db.execute(
             f"SELECT sql_column, digest, field, type FROM {self._columns} "
@@ -173,36 +208,32 @@ class TableGroup:
             column in part.catalogued or column in part.existing for part in self._parts
         )
 
-    def _create_missing(self, part: _Part, needed: Sequence[str]) -> None:
-        """Add the needed columns that a table lacks, or create the whole table."""
-        db, table = self._db, self._db.qualified(part.table)
-        if not part.existing:
-            needed = [*needed, *part.catalogued]
-        missing = {
-            name: f"{quoted(name)} {db.types[part.catalogued[name]]}"
-            for name in needed
-            if name not in part.existing
-        }
-        if part.existing:
-            for definition in missing.values():
-                db.execute(f"ALTER TABLE {table} ADD COLUMN {definition}")
-        else:
-            definitions = [*_record_columns(db), *missing.values()]
-            db.execute(f"CREATE TABLE {table} ({', '.join(definitions)})")
-            db.create_index(part.table, ["time"])
-            db.create_index(part.table, ["station", "time"])
-        part.existing.update(RECORD_COLUMNS, missing)
+    def _create_table(self, part: _Part, needed: Sequence[str]) -> None:
+        """A table that a user dropped gets all the columns that it had."""
+        db = self._db
+        columns = dict.fromkeys([*needed, *part.catalogued])
+        definitions = ", ".join(
+            f"{self._definition(part, name)} {_CONSTRAINTS.get(name, '')}".rstrip()
+            for name in columns
+        )
+        db.execute(f"CREATE TABLE {db.qualified(part.table)} ({definitions})")
+        db.create_index(part.table, ["time"])
+        db.create_index(part.table, ["station", "time"])
+        part.existing.update(columns)
 
+    def _add_to_table(self, part: _Part, columns: Sequence[str]) -> None:
+        """The columns get no constraints, since they are NULL in the rows so far."""
+        table = self._db.qualified(part.table)
+        for name in columns:
+            definition = self._definition(part, name)
+            self._db.execute(f"ALTER TABLE {table} ADD COLUMN {definition}")
+        part.existing.update(columns)
 
-def _record_columns(db: Database) -> list[str]:
-    """The definitions of `RECORD_COLUMNS`."""
-    return [
-        f"id {db.id_type} NOT NULL PRIMARY KEY",
-        f"time {db.types[FieldType.TIMESTAMP]} NOT NULL",
-        "station text NOT NULL",
-        f"number {db.types[FieldType.INTEGER]}",
-        f"received {db.types[FieldType.TIMESTAMP]}",
-    ]
+    def _definition(self, part: _Part, column: str) -> str:
+        if column == "id":
+            return f"id {self._db.id_type}"
+        type = RECORD_COLUMNS.get(column) or part.catalogued[column]
+        return f"{quoted(column)} {self._db.types[type]}"
 
 
 def _width(type: FieldType) -> int:

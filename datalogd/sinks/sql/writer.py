@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from datalogd._util.cache import BoundedCache
-from datalogd.interfaces import RecordsRefused
+from datalogd._util.timestamps import is_plausible
+from datalogd.interfaces import RecordsRefused, UnknownAnswer
 from datalogd.records import Batch, Correction, Field
 from datalogd.sinks.sql import catalogue
 from datalogd.sinks.sql.catalogue import CATALOGUE_LOCK, digest
-from datalogd.sinks.sql.database import Database, Rows
+from datalogd.sinks.sql.database import Database, NoPartition, Rows, TablesChanged
 from datalogd.sinks.sql.rows import STREAM_COLUMNS, record_rows, stream_row
 from datalogd.sinks.sql.tables import GroupKey, Placement, TableGroup, group_key
+from datalogd.sinks.sql.watch import Watch
 
 _FIELDS_REMEMBERED = 100_000
 _STREAMS_REMEMBERED = 50_000
@@ -27,20 +29,18 @@ class Writer:
     `write` and `correct` each change all their records in one transaction.
     """
 
-    def __init__(self, db: Database) -> None:
+    def __init__(self, db: Database, watch: Watch) -> None:
         self._db = db
-        self._epoch = catalogue.create_if_absent(db)
-        self._placements: BoundedCache[tuple[GroupKey, _Fields], Placement]
-        self._placements = BoundedCache(_FIELDS_REMEMBERED)
-        # The field lists and stations that are known to be in datalogd_streams.
-        self._listed: BoundedCache[tuple[str, str], bool]
-        self._listed = BoundedCache(_STREAMS_REMEMBERED)
+        self._watch = watch
+        with _not_the_records_fault():
+            self._epoch = catalogue.create_if_absent(db)
+        self._forget_catalogue()
 
     def write(self, batches: Sequence[Batch]) -> None:
         """Add the records that the database does not have yet."""
         placed = self._place(batches)
-        with self._transaction(set(map(group_key, batches)), placed):
-            for rows in self._rows(placed):
+        with self._storing(set(map(group_key, batches)), placed) as all_rows:
+            for rows in all_rows:
                 self._db.insert(rows)
 
     def correct(self, corrections: Sequence[Correction]) -> None:
@@ -53,24 +53,31 @@ class Writer:
         db = self._db
         placed = self._place([after for _, after in corrections])
         keys = {group_key(batch) for each in corrections for batch in each}
-        with self._transaction(keys, placed):
-            groups = {key: TableGroup(db, *key).field_columns() for key in keys}
+        with self._storing(keys, placed) as all_rows:
+            groups = {key: TableGroup(db, *key).stored_tables() for key in keys}
+            tables = dict(item for group in groups.values() for item in group.items())
             for table, ids in _rows_to_delete(corrections, placed, groups).items():
+                self._watch.will_delete(tables[table].key, ids)
                 db.delete(table, ids)
-            field_columns = {
-                table: columns
-                for tables in groups.values()
-                for table, columns in tables.items()
-            }
-            for rows in self._rows(placed):
-                others = field_columns.get(rows.table, set()).difference(rows.columns)
+            for rows in all_rows:
+                if rows.table not in tables:
+                    raise TablesChanged(f"the table {rows.table} is gone")
+                others = tables[rows.table].field_columns.difference(rows.columns)
                 db.update(rows, clear=sorted(others))
                 db.insert(rows)
+            # After a kill, an older state file could name a row that has moved.
+            self._watch.save()
 
     @contextmanager
-    def _transaction(self, keys: Iterable[GroupKey], placed: _Placed) -> Iterator[None]:
-        """Lock some table groups, and catalogue the streams along with their rows."""
+    def _storing(
+        self, keys: Iterable[GroupKey], placed: _Placed
+    ) -> Iterator[list[Rows]]:
+        """A transaction that locks some table groups, and gives the rows to store.
+
+        At its end, it catalogues any new streams and has the tables inspected.
+        """
         db = self._db
+        targets = [pair for each in placed for pair in record_rows(db, *each)]
         unlisted = {
             key: stream_row(db, placement.field_list, batch.stream)
             for placement, batches in placed
@@ -80,20 +87,29 @@ class Writer:
         try:
             with db.transaction(digest(*key) for key in keys):
                 catalogue.check_epoch(db, self._epoch)
-                yield
-                db.insert(
-                    Rows("datalogd_streams", STREAM_COLUMNS, [*unlisted.values()])
-                )
-        except Exception as error:
-            if db.is_refusal(error):
+                yield [rows for _, rows in targets]
+                streams = list(unlisted.values())
+                db.insert(Rows("datalogd_streams", STREAM_COLUMNS, streams))
+                last_rows = {target.key: rows for target, rows in targets}
+                findings = [self._watch.inspect(db, *it) for it in last_rows.items()]
+        except NoPartition as error:
+            # Someone will add this month's partition, but nobody will add 2099's. A
+            # refusal has the forwarder offer the records in smaller lots.
+            records = (r for _, some in placed for batch in some for r in batch.records)
+            if not all(is_plausible(each.time, each.received) for each in records):
                 raise RecordsRefused(str(error)) from error
-            raise
+            raise NoPartition(f"{error}; create it, or a DEFAULT partition") from error
         for key in unlisted:
             self._listed.put(key, True)
+        if self._watch.committed(findings):
+            self._forget_catalogue()  # It may have been restored along with the rows.
 
-    def _rows(self, placed: _Placed) -> Iterator[Rows]:
-        for placement, batches in placed:
-            yield from record_rows(self._db, placement, batches)
+    def _forget_catalogue(self) -> None:
+        self._placements: BoundedCache[tuple[GroupKey, _Fields], Placement]
+        self._placements = BoundedCache(_FIELDS_REMEMBERED)
+        # The field lists and stations that are known to be in datalogd_streams.
+        self._listed: BoundedCache[tuple[str, str], bool]
+        self._listed = BoundedCache(_STREAMS_REMEMBERED)
 
     def _place(self, batches: Sequence[Batch]) -> _Placed:
         groups: dict[GroupKey, dict[_Fields, list[Batch]]]
@@ -120,13 +136,25 @@ class Writer:
             if (placement := self._placements.get((key, fields)))
         }
         if new := [fields for fields in lists if fields not in placements]:
-            with self._db.transaction([CATALOGUE_LOCK, digest(*key)]):
+            locks = [CATALOGUE_LOCK, digest(*key)]
+            with _not_the_records_fault(), self._db.transaction(locks):
                 catalogue.check_epoch(self._db, self._epoch)
                 group = TableGroup(self._db, *key)
                 placements |= {fields: group.place(fields) for fields in new}
+            for name in group.remade_columns:
+                self._watch.column_was_dropped(name)
             for fields in new:
                 self._placements.put((key, fields), placements[fields], 5 + len(fields))
         return placements
+
+
+@contextmanager
+def _not_the_records_fault() -> Iterator[None]:
+    """While tables and columns are being made, no record has been offered yet."""
+    try:
+        yield
+    except RecordsRefused as error:
+        raise UnknownAnswer(str(error)) from error
 
 
 def _rows_to_delete(

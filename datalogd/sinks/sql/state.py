@@ -1,0 +1,47 @@
+"""What a sink remembers of its destination from one run to the next."""
+
+import json
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from datalogd._util.disk import make_directory, sync_directory, sync_file
+
+
+class State:
+    """A dictionary that is kept in a sink's `Options.state_file`, if it has one.
+
+    A destination that was swapped or restored has no sign of that in itself, so a
+    sink needs a memory elsewhere to notice it. Delivery never depends on the state:
+    a file that cannot be read counts as empty. Reading and saving both block.
+    """
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._saved = "{}"
+
+    @cached_property
+    def values(self) -> dict[str, Any]:
+        """The values, read at first use. Change them in place, and then `save`."""
+        if self._path is not None:
+            with suppress(OSError, TypeError, ValueError):
+                self._saved = self._path.read_text("utf-8")
+                return dict(json.loads(self._saved))
+        return {}
+
+    def save(self) -> None:
+        """Replace the file if the values have changed, and if the disk allows it."""
+        text = json.dumps(self.values)
+        if self._path is None or text == self._saved:
+            return
+        draft = self._path.with_suffix(".new")
+        with suppress(OSError):
+            make_directory(draft.parent)
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                sync_file(file.fileno())
+            draft.replace(self._path)
+            sync_directory(draft.parent)
+            self._saved = text
