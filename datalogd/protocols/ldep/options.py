@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from datalogd.options import Options, as_string
+from datalogd.protocols.ldep.greetings import LONGEST_GREETING
 
 _ASCII = bytes(range(128))
 
@@ -17,6 +18,8 @@ class LDEPOptions:
     """Whether the server escapes quotes and backslashes within strings."""
     acknowledge_rejects: bool = True
     """Whether to let the server move past a line that has been kept as a reject."""
+    greeting: bytes = b""
+    """What a gateway sends in front of records, to be skipped."""
 
     @classmethod
     def from_config(cls, source: Options) -> "LDEPOptions":
@@ -27,7 +30,15 @@ class LDEPOptions:
             acknowledge_rejects=source.boolean(
                 "acknowledge_rejects", cls.acknowledge_rejects
             ),
+            greeting=source.parsed("greeting", _greeting, cls.greeting),
         )
+
+
+def _greeting(value: object) -> bytes:
+    greeting = as_string(value).rstrip("\r\n").encode()
+    if not 0 < len(greeting) <= LONGEST_GREETING or b"\n" in greeting:
+        raise ValueError(f"must be one line of 1 to {LONGEST_GREETING} bytes")
+    return greeting
 
 
 def as_encoding(value: object) -> str:

@@ -32,6 +32,8 @@ from datalogd.records import FieldType, Stream
 
 QUIET_SECONDS = 1.0
 """After this much silence, stop waiting for the rest of a record that ended early."""
+PAUSE_SECONDS = 0.5
+"""A silence this long within a line may mark the end of a gateway's greeting."""
 IGNORED_SECONDS = 100.0
 """A server that repeats an acknowledged line for this long is not hearing us."""
 MOST_NOISE_KEPT = 100
@@ -53,7 +55,7 @@ class LDEPProtocol(LinkProtocol):
         self._repeated_since: float | None = None
 
     def connectionMade(self) -> None:
-        self._parser = Parser(self.factory.decoder)
+        self._parser = Parser(self.factory.decoder, self.factory.options.greeting)
 
     @property
     def buffered(self) -> int:
@@ -62,8 +64,12 @@ class LDEPProtocol(LinkProtocol):
     def dataReceived(self, data: bytes) -> None:
         self.cancel_quiet()
         self._handle(self._parser.feed(data))
+        if skipped := self._parser.take_skipped():
+            self.factory.counters["greeting_bytes"] += skipped
         if self._parser.waiting:
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
+        elif self._parser.wants_pauses and not self._paused:
+            self.when_quiet(self.factory.reactor, PAUSE_SECONDS, self._parser.pause)
         self.count_buffered()
 
     def device_sends_same(self, data: bytes) -> SameBytes:

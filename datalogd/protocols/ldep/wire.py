@@ -10,6 +10,7 @@ from datalogd.protocols.ldep.decoder import (
     Event,
     begins_record,
 )
+from datalogd.protocols.ldep.greetings import LONGEST_GREETING, greeting_size
 from datalogd.protocols.ldep.lines import (
     KEPT_OF_LONG_LINE,
     LONGEST_LINE,
@@ -18,6 +19,11 @@ from datalogd.protocols.ldep.lines import (
 )
 
 _EAGER_JOINS = 8
+_MOST_PAUSES = 64
+_UNSURE = (
+    "it paused within the station's name, which may begin with a gateway's greeting; "
+    "if so, set `greeting`"
+)
 
 
 class Parser:
@@ -26,13 +32,23 @@ class Parser:
     A string may hold a line break. So a record that ends too soon is held, and the
     next lines are joined to it until it is complete, another record begins, or
     `flush` is called.
+
+    `greeting` is skipped wherever it comes in front of a record.
     """
 
-    def __init__(self, decoder: Decoder | None = None) -> None:
+    def __init__(self, decoder: Decoder | None = None, greeting: bytes = b"") -> None:
         self._decoder = decoder or Decoder()
         self._lines = Lines()
         self._held = bytearray()
         self._joins = 0
+        self._greeting = greeting
+        self._pauses: list[int] = []
+        self._skipped = 0
+
+    @property
+    def wants_pauses(self) -> bool:
+        """Whether the unfinished line may be a greeting, so that `pause` matters."""
+        return not self._held and 0 < self._lines.buffered <= LONGEST_GREETING
 
     @property
     def waiting(self) -> bool:
@@ -48,6 +64,19 @@ class Parser:
         """The events that `data` completes."""
         events: list[Event] = []
         for line in self._lines.feed(data):
+            pauses, self._pauses = self._pauses, []
+            if (
+                isinstance(line, bytes)
+                and (pauses or self._greeting)
+                and not self._held
+            ):
+                size = greeting_size(line, pauses, self._greeting)
+                if size is None:
+                    # With no acknowledgement, the server sends the record again.
+                    events.append(BadLine(line.strip(), _UNSURE))
+                    continue
+                self._skipped += size
+                line = line[size:]
             if self._held:
                 if not begins_record(line):
                     events += self._join(line)
@@ -63,6 +92,17 @@ class Parser:
                 else:
                     events.append(event)
         return events
+
+    def pause(self) -> None:
+        """Note that the link has gone quiet in the middle of a line."""
+        if self.wants_pauses:
+            del self._pauses[_MOST_PAUSES - 1 :]
+            self._pauses.append(self._lines.buffered)
+
+    def take_skipped(self) -> int:
+        """How many bytes of greetings have been skipped since the last call."""
+        skipped, self._skipped = self._skipped, 0
+        return skipped
 
     def flush(self) -> list[Event]:
         """Stop waiting for the rest of a line that is held."""

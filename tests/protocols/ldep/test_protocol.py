@@ -10,6 +10,7 @@ from tests.protocols.ldep.examples import (
     ACK,
     SEC15,
     SEC15_ACK,
+    SEC15_STANDARD,
     STATMSG,
     STATMSG_ACK,
     rtms,
@@ -39,6 +40,62 @@ class Case(SynchronousTestCase):
     def send(self, data):
         self.protocol.dataReceived(data)
         return self.transport.take()
+
+
+class GreetingTests(Case):
+    IMEI = b"356938035643809"
+
+    def slowly(self, *pieces):
+        """What is written in answer to pieces that come three seconds apart."""
+        written = b""
+        for piece in pieces:
+            written += self.send(piece)
+            self.clock.advance(3)
+        return written
+
+    def stations(self):
+        return [each.stream.station for each in self.sink.batches]
+
+    def test_an_id_before_a_pause_is_skipped(self):
+        for greeting in (self.IMEI, b"ID:7,GW-1", b"\0\xff", b"L-1"):
+            for line in (SEC15, SEC15_STANDARD):
+                self.setUp()
+                self.assertEqual(self.slowly(greeting, line), SEC15_ACK)
+                self.assertEqual((self.stations(), self.sink.rejects), (["Lgr"], []))
+                self.assertEqual(self.factory.counters["greeting_bytes"], len(greeting))
+
+    def test_heartbeats_between_records_and_a_record_that_comes_slowly(self):
+        pieces = [self.IMEI, self.IMEI, STATMSG[:2], STATMSG[2:40], STATMSG[40:]]
+        self.assertEqual(self.slowly(SEC15, *pieces), SEC15_ACK + STATMSG_ACK)
+        self.assertEqual(self.stations(), ["Lgr", "PC1"])
+
+    def test_an_id_that_could_be_part_of_the_name_waits_for_the_resend(self):
+        self.assertEqual(self.slowly(b"GW1", SEC15), b"")
+        self.assertIn("set `greeting`", self.sink.rejects[0].reason)
+        self.assertEqual(self.slowly(SEC15), SEC15_ACK)
+        self.assertEqual(self.stations(), ["Lgr"])
+
+    def test_a_pause_anywhere_in_a_record_never_changes_its_station(self):
+        for line in (SEC15, SEC15_STANDARD):
+            for cut in range(1, len(line)):
+                self.setUp()
+                written = self.slowly(line[:cut], line[cut:]) or self.slowly(line)
+                self.assertEqual((written, self.stations()), (SEC15_ACK, ["Lgr"]))
+
+    def test_a_record_that_is_slow_throughout(self):
+        self.assertEqual(self.slowly(*(bytes([each]) for each in SEC15)), SEC15_ACK)
+
+    def test_a_configured_greeting_needs_no_pause(self):
+        for greeting in ("GW1", "Lgr"):
+            self.setUp()
+            self.configure(greeting=greeting)
+            self.assertEqual(self.send(greeting.encode() + SEC15), SEC15_ACK)
+            self.assertEqual(self.slowly(greeting.encode(), STATMSG), STATMSG_ACK)
+            self.assertEqual(self.stations(), ["Lgr", "PC1"])
+
+    def test_a_greeting_is_one_line(self):
+        for greeting in ("", "a\nb", "a" * 2000, 5):
+            self.assertRaises(ConfigError, self.configure, greeting=greeting)
 
 
 class NoiseTests(Case):
