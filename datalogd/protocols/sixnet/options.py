@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 
 from datalogd.options import Options, as_integer, as_list, as_string
 from datalogd.protocols.sixnet.datalog import AS_CONFIGURED
-from datalogd.protocols.sixnet.wire import HIGHEST_STATION
+from datalogd.protocols.sixnet.wire import (
+    HIGHEST_STATION,
+    SPECIAL_STATIONS,
+    valid_station,
+)
 
 _DAY = 86_400
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -64,6 +68,14 @@ class SixnetOptions:
             modem_init=source.parsed("modem_init", expand_carets, b""),
         )
 
+    def advice_for(self, destination: int) -> str:
+        """How to get frames answered that are addressed to this number."""
+        if not valid_station(destination):
+            return 'no station can have that number, so have it call "any station"'
+        numbers = sorted({*self.addresses, destination})
+        setting = f"address = {numbers if self.addresses else destination}"
+        return f"if that means this collector, give the source `{setting}`"
+
     def next_report_for(self, station: int) -> int:
         """The ``next report`` to send to a station."""
         if station in self.station_next_reports:
@@ -94,7 +106,16 @@ def expand_carets(value: object) -> bytes:
 
 
 def _addresses(value: object) -> frozenset[int]:
-    return frozenset(as_integer(each, 0, HIGHEST_STATION) for each in as_list(value))
+    return frozenset(map(_address, as_list(value)))
+
+
+def _address(value: object) -> int:
+    if type(value) is int and valid_station(value):
+        return value
+    raise ValueError(
+        f"must be a whole number from 0 to {HIGHEST_STATION}, or for the older header "
+        f"from {SPECIAL_STATIONS[0]} to {SPECIAL_STATIONS[-1]}, not {value!r}"
+    )
 
 
 def _second_of_day(value: object) -> int:

@@ -199,12 +199,12 @@ class SixnetFactory(RecordFactory):
             return True
         self.counters["frames_for_others"] += 1
         self.log.info(
-            "{source}: station {station} is calling station {destination}; if that "
-            "means this collector, add `address = {destination}` to the source",
+            "{source}: station {station} is calling station {destination}; {advice}",
             key=frame.destination,
             source=self.source,
             station=frame.source,
             destination=frame.destination,
+            advice=self.options.advice_for(frame.destination),
         )
         return False
 

@@ -12,6 +12,8 @@ FIXED_CRC = b"}"
 
 ANY_STATION = 0x603F
 HIGHEST_STATION = 16383
+SPECIAL_STATIONS = range(0x6000, ANY_STATION + 1)
+"""The numbers for which the older header has the bytes C0 to FF."""
 
 # The specification allows a length of 257, but its own 232 bytes of records make 259.
 LONGEST_RECEIVED = 259
@@ -88,6 +90,11 @@ class Noise(NamedTuple):
 
 
 Event = Frame | LineEnd | Noise
+
+
+def valid_station(station: int) -> bool:
+    """Whether a station or a collector can have this number."""
+    return 0 <= station <= HIGHEST_STATION or station in SPECIAL_STATIONS
 
 
 def valid_session(session: int) -> bool:
@@ -241,12 +248,12 @@ def _read_short_station(body: bytes, position: int) -> tuple[int, int]:
     first = body[position]
     if first >> 6 == 2:
         return (first & 0x3F) << 8 | body[position + 1], position + 2
-    return (first if first < 0x80 else 0x6000 + first - 0xC0), position + 1
+    return (first if first < 0x80 else SPECIAL_STATIONS[first - 0xC0]), position + 1
 
 
 def _short_station(station: int) -> bytes:
-    if station >= 0x6000:
-        return bytes([station - 0x6000 + 0xC0])
+    if station >= SPECIAL_STATIONS.start:
+        return bytes([station - SPECIAL_STATIONS.start + 0xC0])
     return bytes([station]) if station < 0x80 else (0x8000 | station).to_bytes(2)
 
 

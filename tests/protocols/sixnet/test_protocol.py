@@ -1,4 +1,5 @@
 import struct
+import tomllib
 from datetime import UTC, datetime, timedelta
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -137,6 +138,23 @@ class ExchangeTests(SixnetCase):
         self.assertEqual(self.send(readings(0, 1, to=7) * 50), b"")
         (hint,) = log
         self.assertIn("address = 7", hint)
+
+    def test_the_advice_for_another_number_works(self):
+        to_f1 = sealed(bytes.fromhex("07 F1 01 00 05 00"))
+        from_f1 = sealed(bytes.fromhex("07 01 F1 00 05 01"))
+        for options in ({}, {"address": 7}):
+            log = capture_log(self)
+            self.start(**options)
+            self.assertEqual(self.send(to_f1), b"")
+            self.start(**tomllib.loads(log[0].split("`")[1]))
+            self.assertEqual(self.send(to_f1), from_f1)
+        self.assertEqual(self.factory.options.addresses, {7, 0x6031})
+
+    def test_no_address_is_advised_that_would_be_refused(self):
+        log = capture_log(self)
+        self.send(readings(0, 1, to=40_000))
+        self.assertIn('have it call "any station"', log[0])
+        self.assertNotIn("address =", log[0])
 
     def test_our_numbers(self):
         self.start(address=[7, 16383])
