@@ -324,6 +324,10 @@ class ISerialTransport(Interface):
         """
 
 
+class IUnsetSpeed(ISerialTransport):
+    """A serial port whose endpoint gives no speed, so its protocol may choose one."""
+
+
 class IEchoAware(Interface):
     """A protocol that can tell its device's bytes from the echo of its own."""
 

@@ -22,9 +22,9 @@ from twisted.internet.interfaces import (
 )
 from twisted.internet.protocol import Factory, connectionDone
 from twisted.python.failure import Failure
-from zope.interface import directlyProvides, implementer
+from zope.interface import alsoProvides, directlyProvides, implementer
 
-from datalogd.interfaces import IReactor, ISerialTransport
+from datalogd.interfaces import IReactor, ISerialTransport, IUnsetSpeed
 from datalogd.links.endpoints import CONNECT_SECONDS
 from datalogd.links.names import host_endpoint
 from datalogd.links.serial_settings import SerialSettings, parse_settings
@@ -52,6 +52,7 @@ class RFC2217Endpoint:
     settings: SerialSettings
     timeout: float
     """Seconds that the server has to confirm the settings."""
+    speed_given: bool = True
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
         return Deferred.fromCoroutine(self._connect(protocolFactory))
@@ -68,7 +69,7 @@ class RFC2217Endpoint:
         except Exception as cause:
             session.transport.abortConnection()
             raise session.explain(cause) from None
-        session.start(protocol)
+        session.start(protocol, self.speed_given)
         return protocol
 
 
@@ -89,7 +90,7 @@ def parse_rfc2217(
     server = host_endpoint(
         reactor, host, lambda at: TCP4ClientEndpoint(reactor, at, number, seconds)
     )
-    return RFC2217Endpoint(reactor, server, line, seconds)
+    return RFC2217Endpoint(reactor, server, line, seconds, "baudrate" in settings)
 
 
 class _Session(Telnet):
@@ -133,10 +134,13 @@ class _Session(Telnet):
                 if reply[1:] != value:
                     raise OSError(f"the server's port does not take this {name}")
 
-    def start(self, protocol: IProtocol) -> None:
+    def start(self, protocol: IProtocol, speed_given: bool) -> None:
         """Connect a protocol to the port, and give it what has arrived so far."""
         self._protocol = protocol
-        protocol.makeConnection(cast(ITransport, _RemotePort(self)))
+        port = _RemotePort(self)
+        if not speed_given:
+            alsoProvides(port, IUnsetSpeed)
+        protocol.makeConnection(cast(ITransport, port))
         self._deliver()
 
     def explain(self, cause: Exception) -> Exception:

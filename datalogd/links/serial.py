@@ -17,10 +17,10 @@ from twisted.internet.interfaces import (
     IStreamClientEndpoint,
 )
 from twisted.python.failure import Failure
-from zope.interface import implementer
+from zope.interface import alsoProvides, implementer
 
 from datalogd._util.timer import Timer
-from datalogd.interfaces import IReactor, ISerialTransport
+from datalogd.interfaces import IReactor, ISerialTransport, IUnsetSpeed
 from datalogd.links.serial_settings import SerialSettings, parse_settings
 
 _HINTS = {
@@ -46,6 +46,7 @@ class SerialEndpoint:
     reactor: IReactor
     path: str
     settings: SerialSettings
+    speed_given: bool = True
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
         return execute(self._open, protocolFactory)
@@ -60,7 +61,7 @@ class SerialEndpoint:
         if protocol is None:
             port.close()
             raise error.NoProtocol()
-        _SerialTransport(self.reactor, port, protocol)
+        _SerialTransport(self.reactor, port, protocol, self.speed_given)
         return protocol
 
 
@@ -68,7 +69,8 @@ def parse_serial(reactor: IReactor, *path: str, **settings: str) -> SerialEndpoi
     """``serial:PATH[:baudrate=9600]...``. The path may hold colons."""
     if not any(path):
         raise ValueError("give the port's path, as in serial:/dev/ttyUSB0")
-    return SerialEndpoint(reactor, ":".join(path), parse_settings(settings))
+    line = parse_settings(settings)
+    return SerialEndpoint(reactor, ":".join(path), line, "baudrate" in settings)
 
 
 @implementer(ISerialTransport)
@@ -137,8 +139,14 @@ class TerminalTransport(FileDescriptor):
 
 class _SerialTransport(TerminalTransport):
     def __init__(
-        self, reactor: IReactor, port: serial.Serial, protocol: IProtocol
+        self,
+        reactor: IReactor,
+        port: serial.Serial,
+        protocol: IProtocol,
+        speed_given: bool,
     ) -> None:
+        if not speed_given:
+            alsoProvides(self, IUnsetSpeed)
         self._port = port
         super().__init__(reactor, port.fileno(), port.name or "", protocol)
 

@@ -8,6 +8,7 @@ from collections import Counter
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from tests.protocols.log4.examples import STOP
 from tests.support.processes import (
     DATALOGD,
     Daemon,
@@ -63,6 +64,34 @@ class DaemonTests(Case):
         self.assertEqual(len(set(times)), len(times))
         self.assertEqual(list(records[0]["values"]), ["current", "voltage", "power"])
         self.assertEqual(daemon.list("rejects"), [])
+
+
+class PortTests(Case):
+    def test_no_speed_given_and_a_stop_of_the_daemon(self):
+        adapter = Adapter(self, self.port).plug_in()
+        config = f"""
+            [sources.bench]
+            protocol = "log4"
+            connect = "serial:{self.port}"
+            silence = 60
+        """
+        daemon = Daemon(self, config).start()
+        for speed in (termios.B115200, termios.B9600):
+            wait_until(
+                lambda speed=speed: termios.tcgetattr(adapter.descriptor)[4] == speed,
+                "a change of speed",
+            )
+        daemon.stop()
+        self.assertEqual(adapter.read(4096, 0.5)[-len(STOP) :], STOP)
+
+    def test_an_adapter_that_echoes_is_not_a_meter(self):
+        adapter = Adapter(self, self.port).plug_in()
+        command = [*DATALOGD, "log4", "info", self.port, "--timeout", "0.5"]
+        info = spawn(self, command, stderr=subprocess.PIPE, text=True)
+        while info.poll() is None:
+            adapter.write(adapter.read(1, 0.1))
+        self.assertEqual(info.returncode, 1)
+        self.assertIn("no reply to GET_ID", info.communicate()[1])
 
 
 class BenchTests(Case):

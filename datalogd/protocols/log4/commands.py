@@ -1,6 +1,7 @@
 """The host's commands, as methods that return Deferreds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from datalogd.interfaces import ISerialTransport
 from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.log4 import messages
 from datalogd.protocols.log4.errors import (
+    BadData,
     LinkLost,
     Log4Error,
     MeterError,
@@ -33,7 +35,6 @@ QUIET_SECONDS = 0.1
 REFUSAL_SECONDS = 0.3
 """How long a meter gets to refuse a baud rate, before the host switches to it."""
 
-_KEEP_ALIVE = Packet(Command.KEEP_ALIVE).encode()
 # Packets that a meter may send too. An empty list of baud rates is like its request.
 _SENT_BOTH_WAYS = (Command.KEEP_ALIVE, Command.GET_BAUD_RATES, Command.CMD_ERROR)
 
@@ -45,6 +46,7 @@ class Commands(LinkProtocol):
     fails with a `Log4Error`: the meter's own, or `NoReply` after `timeout` seconds.
     A meter does not reply to a setting that it accepts. So a KEEP_ALIVE follows each
     setting, and a reply to the KEEP_ALIVE with no error before it means success.
+    Firmware 1 has no KEEP_ALIVE, so there GET_CHANNELS does that job.
     """
 
     def __init__(self, reactor: IReactorTime, timeout: float) -> None:
@@ -57,6 +59,19 @@ class Commands(LinkProtocol):
         self._awaited: Command | None = None
         self._replies_owed = 0
         self._replies_to_skip = 0
+        self._probe = Command.KEEP_ALIVE
+        """The command that checks that the meter is there."""
+
+    @property
+    def is_firmware_1(self) -> bool:
+        """Whether the meter is known to have no streaming commands or keep-alives."""
+        return self._probe is not Command.KEEP_ALIVE
+
+    def firmware_seen(self, is_firmware_1: bool) -> None:
+        """Note what an identity or a sample shows of the meter's firmware."""
+        if is_firmware_1 != self.is_firmware_1:
+            self._probe = Command.GET_CHANNELS if is_firmware_1 else Command.KEEP_ALIVE
+            self._replies_owed = self._replies_to_skip = 0
 
     def get_id(self) -> Deferred[Identity]:
         """The serial number, the model and the versions."""
@@ -64,7 +79,7 @@ class Commands(LinkProtocol):
 
     def keep_alive(self) -> Deferred[None]:
         """Check that the meter answers."""
-        return self._get(Command.KEEP_ALIVE, lambda _: None)
+        return self._in_turn(self._confirm)
 
     def get_channels(self) -> Deferred[tuple[Channel, ...]]:
         """The channels, in the order by which alarms number them."""
@@ -117,7 +132,7 @@ class Commands(LinkProtocol):
         if self._reply is None:
             self._replies_owed = 0  # Replies that have not come by now were lost.
         self._replies_owed += 1
-        self._write(_KEEP_ALIVE)
+        self._write(Packet(self._probe).encode())
 
     def packets_received(self, packets: list[Packet]) -> None:
         """Handle the packets of one read."""
@@ -126,7 +141,10 @@ class Commands(LinkProtocol):
 
     def reply_received(self, packet: Packet) -> None:
         """Pass a reply or an error to the command that is waiting for it."""
-        if packet.command == Command.KEEP_ALIVE:
+        if packet.command == Command.GET_ID:
+            with suppress(BadData):
+                self.firmware_seen(messages.read_identity(packet.data).is_firmware_1)
+        elif packet.command == self._probe:
             self._replies_owed = max(self._replies_owed - 1, 0)
             if self._replies_to_skip:
                 self._replies_to_skip -= 1
@@ -170,13 +188,16 @@ class Commands(LinkProtocol):
         return self._in_turn(self._ask, Packet(command), command).addCallback(read)
 
     def _set(self, command: Command, data: bytes) -> Deferred[None]:
-        asked = self._in_turn(self._ask, Packet(command, data), Command.KEEP_ALIVE)
-        return asked.addCallback(lambda _: None)
+        return self._in_turn(self._confirm, Packet(command, data))
 
     def _in_turn(self, work: Callable[..., Any], *arguments: object) -> Deferred[Any]:
         if len(self._turn.waiting) >= MOST_COMMANDS:
             return fail(Log4Error(f"{MOST_COMMANDS} commands are waiting already"))
         return self._turn.run(work, *arguments)
+
+    async def _confirm(self, setting: Packet | None = None) -> None:
+        """Send a setting, if there is one, and wait for the reply to a probe."""
+        await self._ask(setting or Packet(self._probe), self._probe)
 
     async def _ask(
         self, packet: Packet, awaited: Command, seconds: float | None = None
@@ -185,8 +206,8 @@ class Commands(LinkProtocol):
         if not self.connected:
             raise LinkLost("the link to the meter is closed")
         data = packet.encode()
-        if awaited is Command.KEEP_ALIVE:
-            data += b"" if packet.command == awaited else _KEEP_ALIVE
+        if awaited is self._probe:
+            data += b"" if packet.command == awaited else Packet(awaited).encode()
             self._replies_to_skip = self._replies_owed
             self._replies_owed += 1
         seconds = seconds or self.timeout
@@ -216,8 +237,8 @@ class Commands(LinkProtocol):
             self.transport.set_baud_rate(baud_rate)
         self._replies_owed = 0
         try:
-            await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)
+            await self._confirm()
         except (NoReply, MeterError):
             # The change itself can garble a byte or two.
             self._replies_owed = 0
-            await self._ask(Packet(Command.KEEP_ALIVE), Command.KEEP_ALIVE)
+            await self._confirm()

@@ -1,4 +1,8 @@
-"""The meter's side: it answers every command, and streams while it is kept alive."""
+"""The meter's side: it answers every command, and streams samples.
+
+Firmware 2 streams once it is told to, and while it is kept alive. Firmware 1 has
+neither command, and always streams.
+"""
 
 import math
 import random
@@ -44,7 +48,11 @@ _FORMATS = {
     ("usb", 1): samples.USB_1,
     ("poe", 1): samples.POE_1,
 }
-_STREAMING_COMMANDS = (Command.SET_STREAMING_MODE, Command.GET_STREAMING_MODE)
+_NOT_IN_FIRMWARE_1 = (
+    Command.KEEP_ALIVE,
+    Command.SET_STREAMING_MODE,
+    Command.GET_STREAMING_MODE,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,6 +194,10 @@ class _MeterProtocol(LinkProtocol):
         self._keep_alive_timer = Timer(meter.reactor)
         self._sample_timer = Timer(meter.reactor)
 
+    def connectionMade(self) -> None:
+        if self._meter.options.firmware == 1:
+            self._stream(True)
+
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
         for timer in (self._packet_timer, self._keep_alive_timer, self._sample_timer):
@@ -220,13 +232,16 @@ class _MeterProtocol(LinkProtocol):
 
     def _obey(self, packet: Packet) -> bytes | None:
         meter = self._meter
+        if meter.options.firmware == 1:
+            if packet.command in _NOT_IN_FIRMWARE_1:
+                raise errors.InvalidCommand()
+            if packet.command == Command.GET_CHANNELS:
+                self._keep_alive()  # A collector sends this in place of a keep-alive.
         if packet.command == Command.KEEP_ALIVE:
             self._keep_alive()
             return b""
         if meter.faults.strikes("busy"):
             raise errors.Busy("try again")
-        if meter.options.firmware == 1 and packet.command in _STREAMING_COMMANDS:
-            raise errors.InvalidCommand()
         match packet.command:
             case Command.GET_STREAMING_MODE:
                 return bytes([self._streaming])
@@ -259,15 +274,15 @@ class _MeterProtocol(LinkProtocol):
                 self._finish()
         elif meter.faults.strikes("disconnect"):
             self.close()
+        elif meter.options.firmware == 1:
+            return  # Nothing could start its samples again after a stall.
         elif self._streaming and meter.faults.strikes("stall"):
             self._stream(False)
-        elif meter.options.firmware == 1:
-            self._stream(True)
 
     def _expire(self) -> None:
-        if self._streaming:
+        if self._streaming and self._meter.options.firmware != 1:
             self._meter.counters["missed_keep_alives"] += 1
-        self._stream(False)
+            self._stream(False)
         self._finish()
 
     def _finish(self) -> None:
@@ -302,6 +317,8 @@ class _MeterProtocol(LinkProtocol):
             self._after(
                 self._sample_timer, max(wait, BURST_SECONDS), self._send_samples
             )
+        elif not self._keep_alive_timer.pending:
+            self._after(self._keep_alive_timer, KEEP_ALIVE_SECONDS, self._expire)
 
     def _send(self, command: int, data: bytes) -> None:
         if not self.overloaded:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from datalogd._util.charsets import decode_text
 from datalogd.protocols.log4.errors import BadData
-from datalogd.protocols.log4.samples import UNITS
+from datalogd.protocols.log4.samples import UNITS, SampleFormat
 
 YEARS = range(2012, 2076)
 """The years that a meter's clock accepts."""
@@ -25,6 +25,7 @@ _SAMPLING = Struct("<BIBII")
 _DATE_TIME = Struct("<H5B")
 _CHANNEL = re.compile(r"([+-])([1-9])([pnum0kMG])([A-Za-z])")
 _EXPONENTS = dict(zip("pnum0kMG", range(-12, 12, 3), strict=True))
+_SAMPLE_EXPONENTS = {"A": -6, "V": -3}
 _QUANTITIES = {"I": "current", "V": "voltage", "P": "power"}
 
 
@@ -35,6 +36,11 @@ class Identity(NamedTuple):
     hardware_revision: int
     model: str
     firmware: str
+
+    @property
+    def is_firmware_1(self) -> bool:
+        """Whether the meter streams unasked, and has no keep-alives."""
+        return self.firmware.lstrip("vV").partition(".")[0] == "1"
 
     def encode(self) -> bytes:
         """The data of the reply."""
@@ -89,6 +95,20 @@ def read_channels(data: bytes) -> tuple[Channel, ...]:
         unit = UNITS.get(quantity, "")
         channels.append(Channel(name, unit, _EXPONENTS[scale], int(size), sign == "-"))
     return tuple(channels)
+
+
+def channels_fit(channels: Sequence[Channel], format: SampleFormat) -> bool:
+    """Whether a meter with these channels sends what a sample format supposes.
+
+    Power is left out, since firmware 2 lists it and does not send it.
+    """
+    supposed = [
+        (field.name, 4, _SAMPLE_EXPONENTS[field.unit])
+        for field in format.fields
+        if field.unit != "W"
+    ]
+    listed = [each for each in channels if each.unit != "W"]
+    return [(each.name, each.size, each.exponent) for each in listed] == supposed
 
 
 class AlarmType(IntEnum):

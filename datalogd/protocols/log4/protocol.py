@@ -12,17 +12,22 @@ from datalogd.interfaces import IRecordSink, ISerialTransport
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
-from datalogd.protocols.log4.messages import Identity, read_identity
+from datalogd.protocols.log4.messages import Identity, read_channels, read_identity
 from datalogd.protocols.log4.options import Log4Options
-from datalogd.protocols.log4.recorder import Recorder, RejectBuffer
+from datalogd.protocols.log4.recorder import (
+    Recorder,
+    RejectBuffer,
+)
+from datalogd.protocols.log4.samples import POE, SAMPLE_FORMATS, USB
 from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet
-from datalogd.protocols.spool import Spool
+from datalogd.protocols.spool import GATHER_SECONDS, Spool
 
 READ_SECONDS = 0.008
 """Seconds between reads of a serial port. A read for each sample doubles the work."""
 
 _SAMPLE = int(Command.SLAVE_DATA)
+_STOP = Packet(Command.SET_STREAMING_MODE, b"\0").encode()
 
 
 class Log4Protocol(Commands):
@@ -69,11 +74,18 @@ class Log4Protocol(Commands):
         self.session.wants_samples = streaming
         return super().set_streaming_mode(streaming)
 
+    def close(self) -> None:
+        """Stop the samples, as the vendor's client does, and close the link."""
+        if self.connected and self.session.wants_samples and not self.is_firmware_1:
+            self.session.wants_samples = False
+            self._write(_STOP)
+        super().close()
+
     def ask_identity(self) -> None:
         """Send GET_ID ahead of any waiting commands, since samples are held for it."""
         # Do not ask a meter that refuses: its error would fail some other command.
         if self._refuses_identity:
-            self.recorder.release()
+            self.recorder.confirm()
         elif self._awaited not in (Command.GET_ID, Command.SET_BAUD_RATE):
             self._write(Packet(Command.GET_ID).encode())
 
@@ -98,6 +110,8 @@ class Log4Protocol(Commands):
     def _record(self, samples: list[bytes]) -> None:
         self.session.heard(bool(samples))
         if samples:
+            if self.identity is None and len(samples[0]) in SAMPLE_FORMATS:
+                self.firmware_seen(SAMPLE_FORMATS[len(samples[0])].firmware == 1)
             self.recorder.add(samples)
             if ISerialTransport.providedBy(self.transport):
                 self.transport.gather(READ_SECONDS)
@@ -108,6 +122,8 @@ class Log4Protocol(Commands):
         # A reply that is too late for its command still names the meter.
         if packet.command == Command.GET_ID:
             self._identify(packet.data)
+        elif packet.command == Command.GET_CHANNELS:
+            self._set_channels(packet.data)
         super().reply_received(packet)
 
     def error_received(self, error: MeterError) -> None:
@@ -123,7 +139,7 @@ class Log4Protocol(Commands):
             )
         if isinstance(error, InvalidCommand) and self._awaited is Command.GET_ID:
             self._refuses_identity = True
-            self.recorder.release()
+            self.recorder.identify(self.recorder.station, GATHER_SECONDS)
         super().error_received(error)
 
     def _identify(self, data: bytes) -> None:
@@ -131,17 +147,33 @@ class Log4Protocol(Commands):
             identity = read_identity(data)
         except BadData:
             return
-        if identity != self.identity:
-            self.factory.log.info(
-                "{source}: meter {station} is a {model!r} with firmware {firmware!r}",
-                key=identity,
-                source=self.factory.source,
-                station=identity.serial_number,
-                model=identity.model,
-                firmware=identity.firmware,
-            )
-        self.identity, self._refuses_identity = identity, False
-        self.recorder.identify(str(identity.serial_number))
+        self._refuses_identity = False
+        if identity == self.identity:
+            self.recorder.confirm()
+            return
+        if self.identity is not None:
+            self.recorder.channels = ()  # They were those of the meter before.
+        self.identity = identity
+        self.factory.log.info(
+            "{source}: meter {station} is a {model!r} with firmware {firmware!r}",
+            key=identity,
+            source=self.factory.source,
+            station=identity.serial_number,
+            model=identity.model,
+            firmware=identity.firmware,
+        )
+        # A known model's channels are all but certain, so its samples hardly wait.
+        known = identity.model in (USB.name, POE.name)
+        wait = GATHER_SECONDS if known else self.factory.options.identity_wait
+        self.recorder.identify(str(identity.serial_number), wait)
+
+    def _set_channels(self, data: bytes) -> None:
+        try:
+            channels = read_channels(data)
+        except BadData:
+            channels = self.recorder.channels
+        self.recorder.set_channels(channels)
+        self.session.channels_listed()
 
 
 class Log4Factory(RecordFactory):
@@ -169,7 +201,7 @@ class Log4Factory(RecordFactory):
 
     def drain(self) -> Deferred[None]:
         for meter in self.meters:
-            if meter.recorder.holding:
+            if meter.recorder.buffered:
                 meter.recorder.release()
         drained = gatherResults([self.spool.drain(), self.rejects.drain()])
         return drained.addCallback(lambda _: None)

@@ -10,7 +10,14 @@ from datalogd._util.deferreds import Signal
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.protocols.factory import RecordFactory
-from datalogd.protocols.log4.samples import BadSample, SampleFormat, read_sample
+from datalogd.protocols.log4.messages import Channel, channels_fit
+from datalogd.protocols.log4.samples import (
+    POE,
+    USB,
+    BadSample,
+    SampleFormat,
+    read_sample,
+)
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
 from datalogd.records import Record, Stream
@@ -47,11 +54,15 @@ class RejectBuffer:
         if not self._timer.pending:
             self._timer.start(GATHER_SECONDS, self._write)
 
-    def drain(self) -> Deferred[None]:
-        """Fire when every buffered packet has been stored or dropped."""
+    def flush(self) -> None:
+        """Store the buffered packets now."""
         if self._timer.pending:
             self._timer.cancel()
             self._write()
+
+    def drain(self) -> Deferred[None]:
+        """Fire when every buffered packet has been stored or dropped."""
+        self.flush()
         return self._emptied.wait() if self._size else succeed(None)
 
     def _write(self) -> None:
@@ -75,7 +86,10 @@ class RejectBuffer:
 
 
 class Recorder:
-    """Stores samples under their meter's name, and holds them until that is known."""
+    """Stores samples under their meter's name, if they fit its channels.
+
+    The first samples are held until the meter has told its identity and channels.
+    """
 
     def __init__(
         self,
@@ -91,6 +105,9 @@ class Recorder:
         self.ask_identity = ask_identity
         self.station = factory.source
         self.peer: str | None = None
+        self.channels: tuple[Channel, ...] = ()
+        """What the meter has listed. With none, a sample's length alone is trusted."""
+        self._awaiting_channels = False
         self._patience: float | None = identity_wait
         self._held: list[tuple[bytes, datetime]] = []
         self._timer = Timer(factory.reactor)
@@ -104,7 +121,13 @@ class Recorder:
     @property
     def holding(self) -> bool:
         """Whether samples are waiting for the meter's identity."""
-        return bool(self._held)
+        return bool(self._held) and not self._awaiting_channels
+
+    @property
+    def has_unknown_channels(self) -> bool:
+        """Whether the meter has listed channels that fit no known model."""
+        fits = (channels_fit(self.channels, format) for format in (USB, POE))
+        return bool(self.channels) and not any(fits)
 
     @property
     def buffered(self) -> int:
@@ -129,11 +152,32 @@ class Recorder:
             self._timer.start(self._patience, self.release)
             self.ask_identity()
 
-    def identify(self, station: str) -> None:
-        """Store the held samples, and all that follow, under this name."""
+    def identify(self, station: str, channels_wait: float) -> None:
+        """Store the held samples, and all that follow, under this name.
+
+        If the channels are not known, wait up to `channels_wait` seconds for them.
+        """
+        if self._awaiting_channels:
+            self.release()  # What is held belongs to the meter before.
         self.station = station
         self._format = self._second = None
-        self.release()
+        if self.channels:
+            self.release()
+        else:
+            self._awaiting_channels, self._patience = True, channels_wait
+            self._timer.start(channels_wait, self._give_up_on_channels)
+
+    def confirm(self) -> None:
+        """Note that the meter is still the same one."""
+        if not self._awaiting_channels:
+            self.release()
+
+    def set_channels(self, channels: tuple[Channel, ...]) -> None:
+        """From now on, reject samples that do not fit these channels."""
+        if channels != self.channels:
+            self.channels, self._format = channels, None
+        if self._awaiting_channels:
+            self.release()
 
     def doubt(self) -> None:
         """Hold the next samples briefly, and ask the meter for its identity again."""
@@ -142,6 +186,7 @@ class Recorder:
     def release(self) -> None:
         """Store the held samples under the last known name, or else the source's."""
         self._timer.cancel()
+        self._awaiting_channels = False
         held, self._held, self._patience = self._held, [], None
         for data, received in held:
             self._record(data, received)
@@ -149,6 +194,8 @@ class Recorder:
     def _record(self, data: bytes, received: datetime) -> None:
         try:
             format, clock, values = read_sample(data)
+            if format is not self._format:
+                self._check_channels(format)
         except BadSample as error:
             packet = Packet(Command.SLAVE_DATA, data).encode()
             self._rejects.add(self.station, str(error), packet)
@@ -164,3 +211,12 @@ class Recorder:
         time = from_micros(clock - self._offset * SECOND)
         record = Record(None, time, values, self._offset, received)
         self._spool.add(self._stream, record, 1, self.peer)
+
+    def _give_up_on_channels(self) -> None:
+        self.release()
+        self._spool.flush()  # These samples have waited long enough.
+        self._rejects.flush()
+
+    def _check_channels(self, format: SampleFormat) -> None:
+        if self.channels and not channels_fit(self.channels, format):
+            raise BadSample(f"the meter's channels are not those of a {format.name}")

@@ -22,6 +22,7 @@ class SampleFormat(NamedTuple):
     name: str
     struct: Struct
     fields: tuple[Field, ...]
+    firmware: int
     convert: Callable[..., tuple[int, int, Values]]
     """Converts the numbers as sent to milliseconds, microseconds and SI values."""
 
@@ -53,10 +54,10 @@ def _fields(*ports: str) -> tuple[Field, ...]:
     )
 
 
-USB = SampleFormat("Log4.USB", Struct("<QHii"), _fields(""), _usb)
-POE = SampleFormat("Log4.PoE", Struct("<QH4i"), _fields("1", "2"), _poe)
-USB_1 = SampleFormat("Log4.USB, firmware 1", Struct("<Q3i"), USB.fields, _firmware_1)
-POE_1 = SampleFormat("Log4.PoE, firmware 1", Struct("<Q6i"), POE.fields, _firmware_1)
+USB = SampleFormat("Log4.USB", Struct("<QHii"), _fields(""), 2, _usb)
+POE = SampleFormat("Log4.PoE", Struct("<QH4i"), _fields("1", "2"), 2, _poe)
+USB_1 = SampleFormat("Log4.USB, firmware 1", Struct("<Q3i"), USB.fields, 1, _firmware_1)
+POE_1 = SampleFormat("Log4.PoE, firmware 1", Struct("<Q6i"), POE.fields, 1, _firmware_1)
 
 SAMPLE_FORMATS: Mapping[int, SampleFormat] = {
     format.struct.size: format for format in (USB, USB_1, POE, POE_1)

@@ -1,9 +1,10 @@
 """Setting a meter up, and keeping it streaming."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
@@ -11,14 +12,17 @@ from twisted.internet.defer import CancelledError, Deferred
 from datalogd._util.deferreds import Signal, sleep
 from datalogd._util.logs import describe
 from datalogd._util.timer import Timer
+from datalogd.interfaces import IUnsetSpeed
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4 import errors
 from datalogd.protocols.log4.clocks import seconds_fast, set_clock
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.errors import InvalidCommand, LinkLost, Log4Error, NoReply
+from datalogd.protocols.log4.explain import describe_channel
 from datalogd.protocols.log4.messages import Channel
 from datalogd.protocols.log4.options import Log4Options
 from datalogd.protocols.log4.recorder import Recorder
+from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
 
 T = TypeVar("T")
 
@@ -27,6 +31,8 @@ BEAT_SECONDS = 0.5
 SILENT_BEATS = 4
 """A meter is silent after this many keep-alives with nothing heard. Counting them,
 and not seconds, keeps a stall of this process from looking like silence."""
+BAUD_RATES_TO_TRY = (DEFAULT_BAUD_RATE, 9600)
+"""On a port with no speed given: a meter's own speed, then a serial port's default."""
 TRIES = 3
 RETRY_SECONDS = 0.1
 
@@ -40,6 +46,7 @@ _TRANSIENT = (
 )
 _START = "start the samples"
 _UNDERSTAND = "understand it"
+_READ = "read its samples"
 
 
 class Session:
@@ -65,6 +72,8 @@ class Session:
         """What is wrong with the meter, by the action that failed."""
         self._needs_set_up = True
         self._must_start = False
+        self._baud_rates: Iterator[int] | None = None
+        """The speeds to try next, until the meter answers at one."""
         self._minute: float | None = None
         self._beaten = Signal()
         self._timer = Timer(meter.reactor)
@@ -72,6 +81,9 @@ class Session:
 
     def start(self) -> None:
         """Start the keep-alives and the set-up."""
+        if IUnsetSpeed.providedBy(self._meter.transport):
+            self._baud_rates = cycle(BAUD_RATES_TO_TRY)
+            self._meter.transport.set_baud_rate(next(self._baud_rates))
         self._timer.start(BEAT_SECONDS, self._beat)
         self._work = Deferred.fromCoroutine(self._run())
         self._work.addErrback(lambda failure: failure.trap(CancelledError, LinkLost))
@@ -84,6 +96,7 @@ class Session:
 
     def heard(self, samples: bool) -> None:
         """Note that packets have come, and whether samples were among them."""
+        self._baud_rates = None
         self._beats_without_packets = 0
         if self.problems.pop(_UNDERSTAND, None):
             self._problems_changed()
@@ -100,11 +113,25 @@ class Session:
             )
             self._problems_changed()
 
+    def channels_listed(self) -> None:
+        """Show or clear the problem of a meter whose samples cannot be read."""
+        if self._recorder.has_unknown_channels:
+            listed = "; ".join(map(describe_channel, self._recorder.channels[:6]))
+            self.problems[_READ] = (
+                "its samples are kept as rejects, because its channels are unlike "
+                f"those of a Log4.USB or a Log4.PoE: {listed}"
+            )
+            self._problems_changed()
+        elif self.problems.pop(_READ, None):
+            self._problems_changed()
+
     def _beat(self) -> None:
         self._timer.start(BEAT_SECONDS, self._beat)
-        self._meter.send_keep_alive()
         self._beats_without_packets += 1
         self._beats_without_samples += 1
+        if self._baud_rates and self._beats_without_packets % SILENT_BEATS == 0:
+            self._meter.transport.set_baud_rate(next(self._baud_rates))
+        self._meter.send_keep_alive()
         if self._beats_without_packets >= SILENT_BEATS:
             # The meter that answers next may have restarted, or be a different one.
             self._needs_set_up = True
@@ -117,11 +144,20 @@ class Session:
         while True:
             if self._needs_set_up:
                 await self._set_up()
-            elif self.wants_samples and self._beats_without_samples >= SILENT_BEATS:
+            elif self._has_stalled:
                 await self._revive()
             elif self._minute != self._meter.reactor.seconds() // 60:
                 await self._keep_time()
+                if self._recorder.has_unknown_channels:
+                    # Packets have no checksum, so the list may have been garbled.
+                    await self._ask(self._meter.get_channels)
             await self._beaten.wait()
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether samples are overdue, from a meter that can be told to send them."""
+        overdue = self._beats_without_samples >= SILENT_BEATS
+        return overdue and self.wants_samples and not self._meter.is_firmware_1
 
     async def _set_up(self) -> None:
         self._needs_set_up = False
@@ -143,13 +179,14 @@ class Session:
 
     async def _start_streaming(self) -> None:
         async def start() -> None:
-            # Firmware 1 has no such command, and streams without it.
+            # A meter that refuses may have firmware 1, and not have said so.
             with suppress(InvalidCommand):
                 await self._meter.set_streaming_mode(self.wants_samples)
 
         self._beats_without_samples = 0
         self._must_start = False
-        await self._apply(_START, start)
+        if not self._meter.is_firmware_1:
+            await self._apply(_START, start)
 
     async def _keep_time(self, *, first: bool = False) -> None:
         """Check the meter's clock. This runs as each minute begins, so that a change

@@ -196,7 +196,7 @@ async def _info(meter: Commands, arguments: Namespace) -> Rows:
         rows += describe_sampling(sampling, channels)
     if rates := await _optional(meter.get_baud_rates()):
         rows.append(_rates_row(rates))
-    if identity and identity.firmware.lstrip("vV").partition(".")[0] == "1":
+    if identity and identity.is_firmware_1:
         return rows  # It has no streaming commands.
     streaming = await _optional(meter.get_streaming_mode())
     return [

@@ -15,8 +15,8 @@ def sample(ms=NOW_MS, us=250, current=1234, voltage=5010):
     return packet(0x0B, struct.pack("<QHii", ms, us, current, voltage))
 
 
-def identity(serial_number=77):
-    return packet(0x01, struct.pack("<IB", serial_number, 3) + b"\0Log4.USB:2.1")
+def identity(serial_number=77, text=b"Log4.USB:2.1"):
+    return packet(0x01, struct.pack("<IB", serial_number, 3) + b"\0" + text)
 
 
 def error(code, text=b""):
@@ -27,9 +27,11 @@ GET_ID = bytes.fromhex("3A 01 01 00 0A")
 KEEP_ALIVE = bytes.fromhex("3A 01 02 00 0A")
 GET_CHANNELS = bytes.fromhex("3A 01 03 00 0A")
 START = bytes.fromhex("3A 01 11 01 01 0A")
+STOP = bytes.fromhex("3A 01 11 01 00 0A")
 
 SAMPLING = bytes.fromhex("01 07000000 03 01000000 0A000000 23010000 AB896745")
 """The example of section 7.6."""
+USB_CHANNELS = b"-4uI,-4mV,-4nP"
 POE_CHANNELS = b"-4uI,-4mV,-4nP,-4uI,-4mV,-4nP"
 EXAMPLE_CHANNELS = b"-2uI, +2mV, -4nP"
 DATE_TIME = bytes.fromhex("EA07 01 05 09 1E 00")

@@ -67,10 +67,17 @@ class MeterTests(SynchronousTestCase):
         self.assertEqual(self.ask(KEEP_ALIVE, 1), KEEP_ALIVE)
         self.assertEqual(len(self.ask(START, 1)), 3 * 23)
 
-    def test_firmware_1_streams_when_it_is_kept_alive(self):
+    def test_firmware_1_streams_unasked_and_has_no_keep_alives(self):
         self.setUp(firmware=1, period_ms=300)
-        self.assertEqual(self.ask(START, 1), examples.error(0x02))
-        self.assertEqual(len(self.ask(KEEP_ALIVE, 5)), 5 + 6 * 25)
+        self.assertEqual(len(self.ask(b"", 5)), 16 * 25)
+        for command in (START, KEEP_ALIVE, examples.STOP):
+            self.assertEqual(self.ask(command), examples.error(0x02))
+        self.assertEqual(len(self.ask(b"", 3)), 10 * 25)
+
+    def test_firmware_1_finishes_without_a_word_from_the_host(self):
+        self.setUp(firmware=1, count=30)
+        self.assertEqual(len(self.ask(b"", 6)), 30 * 25)
+        self.successResultOf(self.meter.finished)
 
     def test_plausible_samples_in_each_layout(self):
         for model, firmware, layout, volts in [

@@ -151,7 +151,7 @@ class SampleTests(Case):
         self.assertIn(examples.START, self.port.take())
 
     def test_an_unasked_error_is_logged_as_text(self):
-        self.receive(identity() + packet(3, b"-4uI") + KEEP_ALIVE)
+        self.receive(identity() + packet(3, examples.USB_CHANNELS) + KEEP_ALIVE)
         log = capture_log(self)
         self.receive(examples.error(0x08, b"adc\nfault") * 50)
         self.assertEqual(self.factory.counters["meter_errors"], 50)
@@ -159,7 +159,9 @@ class SampleTests(Case):
         self.assertRegex(line, r"ERR_SLAVE_DEBUG_MSG.*'adc\\nfault'")
 
     def test_a_refusal_to_stream_is_shown_until_samples_come(self):
-        self.receive(identity() + packet(3, b"-4uI") + examples.error(0x01))
+        self.receive(
+            identity() + packet(3, examples.USB_CHANNELS) + examples.error(0x01)
+        )
         self.assertIn("77: cannot start the samples: ERR_INV", self.factory.problem)
         self.receive(sample())
         self.assertIsNone(self.factory.problem)
@@ -248,7 +250,9 @@ class LinkTests(Case):
         while self.endpoint.transport is None:
             self.assertLess(self.clock.seconds() - began, 10)
             self.clock.advance(0.25)
-        self.endpoint.receive(identity(serial_number) + packet(3, b"-4uI"))
+        self.endpoint.receive(
+            identity(serial_number) + packet(3, examples.USB_CHANNELS)
+        )
         self.assertIn(examples.START, self.endpoint.transport.take())
 
     def test_absent_then_gone_mid_packet_then_back_as_another_meter(self):
