@@ -202,3 +202,37 @@ class CommandTests(SynchronousTestCase):
     def test_decode(self):
         done = datalogd("decode", "net0", EXAMPLE.hex(" "), "--format", "jsonl")
         self.assertIn(["data", "02 01 03"], json.loads(done.stdout)["details"])
+
+
+class EchoTests(SynchronousTestCase):
+    """A serial adapter that returns all that is sent through it."""
+
+    def setUp(self):
+        self.adapter = Adapter(self, scratch(self) / "rs485").plug_in()
+        self.endpoint = f"serial:{self.adapter.link}"
+
+    def test_a_polled_station_sends_two_readings_and_dies(self):
+        link = f'connect = "{self.endpoint}"\ntimeout = "100ms"'
+        daemon = Daemon(self, source(link, more='poll = "100ms"')).start()
+        poll = frame(0x40, 0)
+        answers = [frame(0x20, 0, data=[temp, 0, 1]) for temp in (70, 71)]
+        for answer in [*answers, *[b""] * 5]:
+            self.assertEqual(self.adapter.read(len(poll)), poll)
+            self.adapter.write(poll + answer)
+        daemon.stop()
+        temps = [each["values"]["temp"] for each in daemon.list("export")]
+        self.assertEqual(temps, [70, 71])
+
+    def test_the_commands_hear_the_station_and_not_themselves(self):
+        common = ["--connect", self.endpoint, "--timeout", 1, "--retries", 0]
+        for words, sent, answer, status in [
+            (["request"], frame(0x40, 0), frame(0x20, 0, data=DATA), 0),
+            (["request"], frame(0x40, 0), b"", 1),
+            (["send", DATA.hex()], EXAMPLE, ACK, 0),
+            (["send", DATA.hex()], EXAMPLE, b"", 1),
+        ]:
+            process = spawn(self, [*DATALOGD, "net0", *words, *common], **PIPES)
+            self.assertEqual(self.adapter.read(len(sent)), sent)
+            self.adapter.write(sent + answer)
+            process.communicate(timeout=60)
+            self.assertEqual(process.returncode, status)
