@@ -13,7 +13,6 @@ comes back, and learns from the traffic whether the link echoes.
 
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
-from typing import NamedTuple
 
 MOST_WRITES = 128
 MOST_BYTES = 16 * 1024
@@ -38,11 +37,6 @@ class SameBytes(Enum):
     """A copy is the device's answer, unless the link has shown that it echoes."""
 
 
-class _Write(NamedTuple):
-    data: bytes
-    time: float
-
-
 class EchoFilter:
     """Finds the echo of one link's writes in what the link receives.
 
@@ -61,7 +55,8 @@ class EchoFilter:
         self.misses = 0
         """How many times in a row the device has spoken while an echo was due."""
         self._escaped = escaped
-        self._writes: list[_Write] = []
+        self._writes: list[tuple[bytes, float]] = []
+        """The data and the time of each write that has not come back, oldest first."""
         self._just_wrote = False
         self._at_line_start = True
         self._copy_since_answer = False
@@ -75,7 +70,7 @@ class EchoFilter:
 
     def sent(self, data: bytes, now: float) -> None:
         """Remember a write."""
-        self._writes.append(_Write(data, now))
+        self._writes.append((data, now))
         self.size += len(data)
         self._just_wrote = True
         while len(self._writes) > 1 and (
@@ -83,29 +78,39 @@ class EchoFilter:
         ):
             self._forget(1)
 
+    def rules_out_echo(self, data: bytes) -> bool:
+        """A quick check before `received`, for a link that is known not to echo.
+
+        Only input that begins like our oldest write is worth a closer look there.
+        """
+        if self.echoes is not False or self._escaped or self.held:
+            return False
+        if self._writes:
+            oldest, _ = self._writes[0]
+            if data.startswith(oldest) or oldest.startswith(data):
+                return False
+            self._writes.clear()
+            self.size = 0
+        return True
+
     def received(
         self, data: bytes, now: float, same_bytes: Callable[[bytes], SameBytes]
     ) -> tuple[bytes, int]:
         """The device's share of some input, and how many echoes were removed."""
         data, self.held = self.held + data, b""
-        if self.echoes is False and not self._escaped and self._writes:
-            # The usual case is kept quick: look only for an immediate echo.
-            oldest = self._writes[0].data
-            if not (data.startswith(oldest) or oldest.startswith(data)):
-                self._forget(len(self._writes))
         kept, position, removed = bytearray(), 0, 0
         while self._writes and (found := self._find(data, position)):
             start, index = found
             kept += self._from_device(data[position:start])
-            position = start + len(self._writes[index].data)
+            write, _ = self._writes[index]
+            position = start + len(write)
             if position > len(data):
                 self.held = data[start:]
             elif self._take_copy(index, data[position:], now, same_bytes):
                 removed += 1
             else:
                 kept += self._from_device(data[start:position])
-        rest = self._from_device(data[position:])
-        return (bytes(kept) + rest if kept else rest), removed
+        return bytes(kept) + self._from_device(data[position:]), removed
 
     def release(self) -> bytes:
         """Stop waiting for the rest of an echo, and return what was `held`."""
@@ -139,8 +144,8 @@ class EchoFilter:
         The copy may be unfinished, if it reaches the end of `data`.
         """
         found, before = None, len(data)
-        for index, write in enumerate(self._writes):
-            for start in _copies(write.data, data, position, before):
+        for index, (write, _) in enumerate(self._writes):
+            for start in _copies(write, data, position, before):
                 if self._may_start(data, start, position):
                     found, before = (start, index), start
                     break
@@ -173,7 +178,8 @@ class EchoFilter:
             self.echoes = self._copy_since_answer = True
             return True
         if odds is SameBytes.USUALLY:
-            self.size -= len(self._writes.pop(index).data)
+            del self._writes[index]
+            self.size -= len(data)
             self._copy_since_answer = True
         else:
             # The adapter may have been changed. A copy of a different write will tell.
@@ -184,7 +190,7 @@ class EchoFilter:
     def _is_echo(
         self, index: int, odds: SameBytes, following: bytes, late: bool
     ) -> bool:
-        data = self._writes[index].data
+        data, _ = self._writes[index]
         if self.echoes or odds is SameBytes.NEVER:
             return True
         if self.echoes is False:
@@ -198,13 +204,12 @@ class EchoFilter:
 
     def _count_through(self, data: bytes) -> int:
         """How many writes there are up to the last one with this data, or else 0."""
-        places = (n for n, write in enumerate(self._writes, 1) if write.data == data)
+        places = (n for n, (write, _) in enumerate(self._writes, 1) if write == data)
         return max(places, default=0)
 
     def _forget(self, count: int) -> None:
         """Forget the oldest writes."""
-        for write in self._writes[:count]:
-            self.size -= len(write.data)
+        self.size -= sum(len(write) for write, _ in self._writes[:count])
         del self._writes[:count]
 
 

@@ -110,6 +110,13 @@ class LinkProtocol(Protocol):
 
     def _filter_echo(self, data: bytes) -> None:
         """Pass all input but our own echo to the subclass's ``dataReceived``."""
+        if not self._echo.rules_out_echo(data):
+            data = self._without_echo(data)
+        self.heard_device = bool(data)
+        if data:
+            type(self).dataReceived(self, data)
+
+    def _without_echo(self, data: bytes) -> bytes:
         echo = self._echo
         data, removed = echo.received(data, self._now(), self.device_sends_same)
         if removed and isinstance(self.factory, RecordFactory):
@@ -121,9 +128,7 @@ class LinkProtocol(Protocol):
         elif echo.held and echo.may_hold_a_frame_end and self._clock:
             self._echo_timer = Timer(self._clock)
             self._echo_timer.start(_ECHO_SECONDS, self._release_held)
-        self.heard_device = bool(data)
-        if data:
-            type(self).dataReceived(self, data)
+        return data
 
     def _release_held(self) -> None:
         if self.connected and (data := self._echo.release()):
