@@ -29,12 +29,12 @@ def receive(directory, factory, rounds, seconds):
     """Store rounds of messages, as if they had come that many seconds apart."""
     create_if_absent(directory)
     with closing(connect_for_writing(directory)) as db, transaction(db):
-        intake = Intake(db, Limits())
+        intake, labelling = Intake(db, Limits()), {}
         protocol = factory(intake, source="field", reactor=Clock()).buildProtocol(None)
         protocol.makeConnection(transport := StringTransport())
         for index, messages in enumerate(rounds, 1):
             received = (load.START + index * seconds) * 10**6 + 123_456
-            intake.write = partial(intake.store, now=received)
+            intake.write = partial(intake.store, now=received, labelling=labelling)
             for message in messages:
                 protocol.dataReceived(message)
             intake.tail.flush()

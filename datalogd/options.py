@@ -1,4 +1,4 @@
-"""Checked reading of one table of the configuration."""
+"""Reading one table of the configuration, and noting its mistakes."""
 
 import difflib
 import json
@@ -17,7 +17,15 @@ T = TypeVar("T")
 D = TypeVar("D", default=Never)
 
 _REQUIRED: Any = object()
-_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_SECONDS = {
+    "ms": 0.001,
+    "s": 1,
+    "m": 60,
+    "h": 3600,
+    "d": 86400,
+    "w": 7 * 86400,
+    "y": 365 * 86400,
+}
 _BYTES = {
     "b": 1,
     **{f"{prefix}b": 1000**power for power, prefix in enumerate("kmgt", 1)},
@@ -69,6 +77,7 @@ class Options(dict[str, Any]):
         """Where a sink may keep a small file of its own, or ``None``."""
         self._known: set[str] = set()
         self._problems: dict[str, None] = {}
+        self._warnings: dict[str, None] = {}
         self._children: dict[str, Options] = {}
         self._secrets: list[Secret] = []
 
@@ -132,10 +141,11 @@ class Options(dict[str, Any]):
 
     def number(self, key: str, default: D = _REQUIRED) -> float | D:
         """Any finite number."""
-        return self.parsed(key, _as_number, default, stand_in=0)
+        return self.parsed(key, as_number, default, stand_in=0)
 
     def duration(self, key: str, default: D = _REQUIRED) -> float | D:
         """A time above zero, in seconds or with a unit: ``"90s"``, ``"30d"``."""
+        self.warn_of_doubtful_duration(key)
         return self.parsed(key, as_duration, default, stand_in=1.0)
 
     def size(self, key: str, default: D = _REQUIRED) -> int | D:
@@ -226,6 +236,32 @@ class Options(dict[str, Any]):
         where = self.where if key is None else self._path_of(key)
         self._problems[f"{where}: {message}" if where else message] = None
 
+    def warn(self, key: str, message: str) -> None:
+        """Note a value that is legal but probably wrong, and say what was understood.
+
+        ``datalogd check`` prints these, and the daemon logs them.
+        """
+        self._warnings[f"{self._path_of(key)}: {message}"] = None
+
+    def warn_of_doubtful_duration(
+        self, key: str, least_without_unit: float = 0
+    ) -> None:
+        """Warn of ``"6M"``, which is not months, and of a small number with no unit."""
+        written = str(self.get(key)).strip()
+        try:
+            seconds = as_duration(self.get(key))
+        except ValueError:
+            return  # The getter reports a mistake.
+        understood = f"{written} is understood as {_in_words(seconds)}"
+        if written.endswith("M"):
+            self.warn(key, f"{understood}, since M is minutes; write months as days")
+        elif written[-1].isdigit() and seconds < least_without_unit:
+            self.warn(
+                key,
+                f"{understood}, since a number with no unit is seconds; give a unit, "
+                f'as in "{written}d"',
+            )
+
     def check(self) -> None:
         """Raise `ConfigError` for all mistakes, and keys that nothing has read."""
         for table in self._walk():
@@ -241,6 +277,10 @@ class Options(dict[str, Any]):
     def problems(self) -> list[str]:
         """The mistakes noted so far, here and in the tables within."""
         return [problem for table in self._walk() for problem in table._problems]
+
+    def warnings(self) -> list[str]:
+        """The warnings noted so far, here and in the tables within."""
+        return [warning for table in self._walk() for warning in table._warnings]
 
     def secrets(self) -> list[Secret]:
         """The secrets read so far, here and in the tables within."""
@@ -267,7 +307,7 @@ class Options(dict[str, Any]):
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
-    """The end of a message that points from a wrong word to the right ones."""
+    """The end of a message about an unknown word: the nearest known one, or all."""
     for nearest in difflib.get_close_matches(word.lower(), known, n=1):
         return f"; did you mean {_shown(nearest)}?"
     return "; choose from " + ", ".join(sorted(known)) if known else ""
@@ -298,7 +338,13 @@ def as_duration(value: object) -> float:
     return _amount(value, _SECONDS, 'a time such as 30, "30s", "5m", "2h" or "7d"')
 
 
-def _as_number(value: object) -> float:
+def duration_or_off(value: object) -> float | None:
+    """For `Options.parsed`: a duration, or ``false`` for none."""
+    return None if value is False else as_duration(value)
+
+
+def as_number(value: object) -> float:
+    """For `Options.parsed`: any finite number."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise _expected("a number, without quotes", value)
     if not abs(value) < 1e308:
@@ -317,6 +363,13 @@ def _amount(value: object, units: Mapping[str, float], wanted: str) -> float:
     if not 0 < amount < 2**63:
         raise _expected(f"{wanted}, above zero", value)
     return amount
+
+
+def _in_words(seconds: float) -> str:
+    for unit, size in [("days", 86400), ("hours", 3600), ("minutes", 60)]:
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} seconds"
 
 
 def _expected(wanted: str, value: object) -> ValueError:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib.resources import files
 from itertools import product
 from typing import Any
 
@@ -16,6 +15,7 @@ from twisted.logger import formatEvent, globalLogPublisher
 from datalogd._util.packing import pack
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
+from datalogd.journal.migrations import create_tables
 from datalogd.journal.rejects import store_reject
 from datalogd.protocols.explanation import Explanation
 from datalogd.records import Batch, Reject
@@ -144,7 +144,7 @@ def check_storable(batches: Iterable[Batch], rejects: Iterable[Reject] = ()) -> 
         for batch in batches:
             repacked = pack(Batch(batch.stream, batch.records))
             assert _readings(repacked) == _readings(batch), "packing alters a record"
-            intake.store(pack(batch), 0)
+            intake.store(pack(batch), 0, {})
         intake.tail.settle()
         for reject in rejects:
             store_reject(db, intake.limits, reject, 0)
@@ -198,8 +198,5 @@ _table = cache(tomllib.loads)
 @cache
 def _empty_journal() -> sqlite3.Connection:
     db = sqlite3.connect(":memory:", isolation_level=None)
-    db.executescript(
-        files("datalogd.journal").joinpath("schema.sql").read_text("utf-8")
-    )
-    db.execute("INSERT INTO meta (journal_id) VALUES ('fuzz')")
+    create_tables(db, "fuzz")
     return db

@@ -18,17 +18,17 @@ from datalogd._util.timestamps import EARLIEST, LATEST, SECOND, from_micros, to_
 from datalogd.records import Batch, Record, Stream
 
 MOST_RECORDS = 1000
-"""In one chunk."""
+"""The most records in one chunk."""
 
 _HEAD = struct.Struct(">16sqq").pack
 _ORIGIN = EARLIEST - 1
 
 
 class Chunk(NamedTuple):
-    """At least one record, with consecutive numbers or none, in one zone."""
+    """One or more records with one UTC offset, and consecutive numbers or none."""
 
     number: int | None
-    """Of the first record."""
+    """The first record's number. The others follow it."""
     clocks: Sequence[int]
     """Each record's clock reading as sent, in microseconds since 1970."""
     utc_offset: int | None
@@ -118,7 +118,7 @@ def make_chunks(
     rows: Sequence[bytes],
     received: Sequence[datetime | None] | None = None,
 ) -> Iterator[Chunk]:
-    """Divide records, given column by column, into as few chunks as will do."""
+    """Divide records, given column by column, into as few chunks as possible."""
     start = 0
     for stop in range(1, len(rows) + 1):
         first = numbers[start]
@@ -155,30 +155,37 @@ def _checked_clock(record: Record) -> int:
     return clock
 
 
-class Identifier:
-    """Makes the ids for one stream with one list of fields."""
+class IdMaker:
+    """Makes the ids for the records of one stream with one list of fields."""
 
     def __init__(self, stream: Stream) -> None:
         fields = [(field.name, field.type) for field in stream.fields]
         self._seed = blake2s(dumps([stream.key, fields]).encode()).digest()
 
-    def ids(self, chunk: Chunk, salt: bytes = b"") -> list[str]:
-        """The id of each record: a digest of all that makes it a duplicate.
+    def ids(
+        self, chunk: Chunk, rows: Iterable[bytes], salt: bytes = b"", skipped: int = 0
+    ) -> list[str]:
+        """Each record's id: a digest of its stream, number, clock reading and row.
 
-        `salt` must set apart any records that are equal without being duplicates.
-        An id begins with the record's clock reading, to about a second, so that
+        `salt` sets apart records that are equal in all that without being
+        duplicates. An id begins with the clock reading, to about a second, so that
         a database's index of ids grows at one end and is not rewritten all over.
+
+        A record without a number has its index in its place. If `chunk` is a part of
+        a larger one, `skipped` is the index of its first record.
         """
         seed = blake2s(self._seed + salt).digest() if salt else self._seed
         clocks: Iterable[int] = chunk.clocks
         if chunk.utc_offset is None and chunk.number is not None:
-            clocks = repeat(_ORIGIN)  # Collectors differ on the time received.
+            # These clocks are the times received, on which collectors differ.
+            clocks = repeat(_ORIGIN)
+        numbers = count(skipped if chunk.number is None else chunk.number)
         return [
             (
                 (clock - _ORIGIN >> 20).to_bytes(5)
                 + blake2s(_HEAD(seed, number, clock) + row).digest()[:11]
             ).hex()
-            for number, clock, row in zip(count(chunk.number or 0), clocks, chunk.rows)
+            for number, clock, row in zip(numbers, clocks, rows, strict=False)
         ]
 
 
@@ -189,11 +196,12 @@ def with_ids(batch: Batch, now: datetime) -> Batch:
     """
     if all(record.id is not None for record in batch.records):
         return batch
-    identifier = Identifier(batch.stream)
+    id_maker, packed = IdMaker(batch.stream), pack(batch)
     ids = []
-    for chunk in pack(batch).chunks:
+    for chunk in packed.chunks:
         repeatable = chunk.number is not None and chunk.utc_offset is not None
-        ids += identifier.ids(chunk, b"" if repeatable else uuid4().bytes)
+        rows = packed.row_format.for_ids(chunk.rows)
+        ids += id_maker.ids(chunk, rows, b"" if repeatable else uuid4().bytes)
     return Batch(
         batch.stream,
         (

@@ -1,7 +1,7 @@
 """The values of a record as bytes.
 
-These encodings are part of the journal's format, and record ids are digests of
-them, so neither may change.
+The journal stores these encodings, and record ids are digests of them, so they may
+never change.
 """
 
 import json
@@ -13,7 +13,14 @@ from itertools import compress, count, groupby, product, repeat
 from operator import add, ne
 from typing import Any, Protocol
 
-from datalogd._util.timestamps import EARLIEST, LATEST, from_micros, to_micros
+from datalogd._util.timestamps import (
+    EARLIEST,
+    LATEST,
+    SECOND,
+    DeviceTime,
+    from_micros,
+    to_micros,
+)
 from datalogd.records import Field, FieldType, Value
 
 Values = tuple[Value, ...]
@@ -40,6 +47,9 @@ class RowFormat(Protocol):
 
     def decode(self, rows: Sequence[bytes]) -> list[Values]:
         """The values in each row."""
+
+    def for_ids(self, rows: Sequence[bytes]) -> Sequence[bytes]:
+        """The part of each row that a record's id is made from."""
 
 
 def row_format(spec: str, fields: Sequence[Field]) -> RowFormat:
@@ -86,11 +96,16 @@ class BinaryRows:
             values = map(add, values, map(bits.__getitem__, packed))
         return list(values)
 
+    def for_ids(self, rows: Sequence[bytes]) -> Sequence[bytes]:
+        return rows
+
 
 class JsonRows:
     """Rows of any values: each is an ASCII JSON array.
 
-    A time stamp is in microseconds. Floats include NaN and Infinity.
+    A time stamp is in microseconds since 1970 UTC. Floats include NaN and Infinity.
+    If any value is a `DeviceTime`, the array ends with an object that gives each
+    one's UTC offset by its index: ``[1.5,1767605400000000,{"1":-25200}]``.
     """
 
     spec = "json"
@@ -103,6 +118,7 @@ class JsonRows:
             for index, field in enumerate(fields)
             if field.type == FieldType.TIMESTAMP
         ]
+        self._has_text = any(field.type == FieldType.TEXT for field in fields)
         plain = {"boolean": bool, "float": float, "text": str}
         self._plain_types = [plain.get(field.type) for field in fields]
 
@@ -110,20 +126,51 @@ class JsonRows:
         """A row. Raises ``ValueError`` if the values do not fit the fields."""
         if len(values) != len(self._fields):
             raise ValueError(f"{len(values)} values for {len(self._fields)} fields")
-        if list(map(type, values)) != self._plain_types:
-            values = tuple(map(_storable, self._fields, values))
-        return _to_json(values).encode("ascii")
+        if list(map(type, values)) == self._plain_types:
+            return _to_json(values).encode("ascii")
+        row: list[object] = list(map(_storable, self._fields, values))
+        if offsets := {
+            index: time.clock_ahead
+            for index in self._stamps
+            if isinstance(time := values[index], DeviceTime)
+            and time.clock_ahead is not None
+        }:
+            row.append(offsets)
+        return _to_json(row).encode("ascii")
+
+    def encode_for_ids(self, rows: Sequence[Values]) -> Sequence[bytes]:
+        """`encode` and then `for_ids`, for values that are known to fit the fields."""
+        if self._stamps or self._has_text:
+            return self.for_ids(list(map(self.encode, rows)))
+        # Without text, no value holds a bracket, so one call can encode all the rows.
+        return _to_json(rows).encode("ascii")[1:-1].replace(b"],", b"]\n").split(b"\n")
+
+    def for_ids(self, rows: Sequence[bytes]) -> Sequence[bytes]:
+        if not self._stamps:
+            return rows
+        return [
+            row[: row.rindex(b",{")] + b"]" if row.endswith(b"}]") else row
+            for row in rows
+        ]
 
     def split(self, data: bytes, rows: int) -> list[bytes]:
         return data.split(self.separator)
 
     def decode(self, rows: Sequence[bytes]) -> list[Values]:
         decoded: list[list[Any]] = json.loads(b"[%b]" % b",".join(rows))
-        for index in self._stamps:
+        if self._stamps:
             for values in decoded:
-                if values[index] is not None:
-                    values[index] = from_micros(values[index])
+                self._decode_stamps(values)
         return list(map(tuple, decoded))
+
+    def _decode_stamps(self, values: list[Any]) -> None:
+        offsets = values.pop() if len(values) > len(self._fields) else {}
+        for index in self._stamps:
+            if (ahead := offsets.get(str(index))) is not None:
+                reading = values[index] + ahead * SECOND
+                values[index] = DeviceTime.from_reading(reading, ahead)
+            elif values[index] is not None:
+                values[index] = from_micros(values[index])
 
 
 def _storable(field: Field, value: Value) -> Value:

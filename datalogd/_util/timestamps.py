@@ -56,3 +56,25 @@ def format_time(time: datetime) -> str:
 def time_text(micros: float | None) -> str | None:
     """Microseconds since 1970 in ISO 8601, or ``None`` for ``None``."""
     return None if micros is None else format_time(from_micros(round(micros)))
+
+
+class DeviceTime(datetime):
+    """A UTC time that was worked out from a reading of a device's clock.
+
+    It is a plain ``datetime`` to everyone but the journal, which keeps the offset
+    too. So a value that holds a time can be corrected if its zone was wrong.
+    """
+
+    clock_ahead: int | None = None
+    """Seconds by which the clock was taken to be ahead of UTC."""
+
+    @classmethod
+    def from_reading(cls, reading: int, clock_ahead: int) -> "DeviceTime":
+        """The time of a reading, given in microseconds since 1970 on that clock."""
+        utc = from_micros(reading - clock_ahead * SECOND)
+        time = cls.combine(utc.date(), utc.timetz())
+        time.clock_ahead = clock_ahead
+        return time
+
+    def __repr__(self) -> str:
+        return repr(datetime.combine(self.date(), self.timetz()))

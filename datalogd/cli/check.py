@@ -12,8 +12,10 @@ from datalogd._util.reactors import global_reactor
 from datalogd.cli.arguments import add_location
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import DEFAULT_FILE, load_config
+from datalogd.journal import JournalError, JournalReader
 from datalogd.options import ConfigError
 from datalogd.status.report import counted
+from datalogd.status.unmatched import Unmatched, near_misses
 
 EXAMPLE = "datalogd check --config /etc/datalogd/datalogd.toml"
 
@@ -35,6 +37,8 @@ def _run(arguments: Namespace) -> None:
         count = counted(len(error.problems), "mistake")
         lines = map(printable, error.problems)
         raise ConfigError(*lines, f"{config.path} has {count}") from None
+    for warning in _warnings(collector):
+        print(f"warning: {printable(warning)}", file=sys.stderr)
     for note in _notes(collector):
         print(f"note: {printable(note)}", file=sys.stderr)
     print(
@@ -42,6 +46,22 @@ def _run(arguments: Namespace) -> None:
         f"{counted(len(collector.forwarders), 'sink')}, data in {config.data}",
         file=sys.stderr,
     )
+
+
+def _warnings(collector: Collector) -> Iterator[str]:
+    """What is legal but probably wrong. Names are checked against the journal."""
+    yield from collector.config.options.warnings()
+    labelling, configured = collector.journal.labelling, collector.configured
+    try:
+        with JournalReader(collector.config.data) as reader:
+            reader.assume(labelling)
+            found = Unmatched().find(reader, configured)
+            has_records = bool(reader.count())
+    except JournalError:  # There is none yet, or this user may not read it.
+        found, has_records = [], False
+    if not has_records:
+        found += near_misses(labelling, configured)
+    yield from (f"{key}: {message}" for key, message in found)
 
 
 def _notes(collector: Collector) -> Iterator[str]:

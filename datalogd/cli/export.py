@@ -9,7 +9,8 @@ from datalogd.cli.arguments import CommandError
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import add_selection, open_reader, selection_from, why_nothing
 from datalogd.journal import Selection
-from datalogd.status.export import SeveralStreams, export
+from datalogd.status.export import Exported, SeveralStreams, export
+from datalogd.status.report import counted
 
 EXAMPLE = """
 datalogd export --format csv --station 12 --since 2026-01-05 > station12.csv
@@ -28,6 +29,11 @@ def configure(parser: ArgumentParser) -> None:
         default="jsonl",
         help="toa5 holds one table of one station (default: jsonl)",
     )
+    parser.add_argument(
+        "--raw",
+        action="store_true",
+        help="print records as they were sent, with the device's names and values",
+    )
     parser.set_defaults(run=_run)
 
 
@@ -36,12 +42,13 @@ def _run(arguments: Namespace) -> None:
     with open_reader(arguments) as reader:
         try:
             with Progress(1) as progress:
-                records = export(
+                done = export(
                     reader,
                     selection,
                     arguments.format,
                     sys.stdout,
                     lambda done, count: progress.show(done, f"{count:,} records"),
+                    raw=arguments.raw,
                 )
         except SeveralStreams as error:
             raise CommandError(
@@ -49,8 +56,22 @@ def _run(arguments: Namespace) -> None:
                 "selected; choose one, such as:\n"
                 + "\n".join(map(_flags, error.args[:_MOST_SUGGESTED]))
             ) from None
-        if not records and (selection != Selection() or sys.stderr.isatty()):
+        if done.from_format_1:
+            print(printable(_not_as_sent(done)), file=sys.stderr)
+        if not done.records and (selection != Selection() or sys.stderr.isatty()):
             print(printable(why_nothing(reader, selection)), file=sys.stderr)
+
+
+def _not_as_sent(done: Exported) -> str:
+    note = (
+        f"note: release 1.0.0 stored {counted(done.from_format_1, 'record')} with "
+        "labels already applied. A name or a scale that had left the configuration "
+        "before the upgrade cannot be undone."
+    )
+    if done.already_scaled:
+        fields = ", ".join(map(repr, sorted(done.already_scaled)))
+        note += f" It scaled {fields}: those raw values are gone, and print as missing."
+    return note
 
 
 def _flags(key: tuple[str, str, str]) -> str:

@@ -1,5 +1,6 @@
-"""``datalogd gaps``: list the record numbers that are missing."""
+"""``datalogd gaps``: list missing record numbers, or take them off the list."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 
 from datalogd.cli.reading import (
@@ -9,19 +10,37 @@ from datalogd.cli.reading import (
     print_listing,
     selection_from,
 )
+from datalogd.journal.deletion import dismiss_gaps
+from datalogd.journal.editor import editing
+from datalogd.journal.names import list_streams
 from datalogd.journal.reader import Gap
+from datalogd.status.report import counted
 
-EXAMPLE = "datalogd gaps --station 12 --format jsonl"
+EXAMPLE = """
+datalogd gaps --station 12 --format jsonl
+datalogd gaps --dismiss --station 12 --until 2026-01-01
+"""
 
 
 def configure(parser: ArgumentParser) -> None:
     """Add the arguments."""
     add_selection(parser)
     add_listing_format(parser)
+    parser.add_argument(
+        "--dismiss",
+        action="store_true",
+        help="take the gaps off the list; a late record is still stored",
+    )
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: Namespace) -> None:
+    selection = selection_from(arguments)
     with open_reader(arguments) as reader:
-        gaps = (gap._asdict() for gap in reader.gaps(selection_from(arguments)))
+        gaps = (gap._asdict() for gap in reader.gaps(selection))
         print_listing(arguments.format, gaps, Gap._fields, "no gaps")
+        if arguments.dismiss:
+            streams = [stream.id for stream in list_streams(reader, selection)]
+            with editing(reader.path.parent) as db:
+                count = dismiss_gaps(db, streams, selection)
+            print(f"dismissed {counted(count, 'gap')}", file=sys.stderr)

@@ -8,11 +8,16 @@ _REDRAW_SECONDS = 0.2
 
 
 class Progress:
-    """Shows progress on standard error, if that is a terminal and the output is not."""
+    """Shows progress on standard error, if that is a terminal and the output is not.
 
-    def __init__(self, total: int) -> None:
+    With `beside_output`, the command prints nothing meanwhile, so both may be one.
+    """
+
+    def __init__(self, total: int, *, beside_output: bool = False) -> None:
         self._total = max(total, 1)
-        self._wanted = sys.stderr.isatty() and not sys.stdout.isatty()
+        self._wanted = sys.stderr.isatty() and (
+            beside_output or not sys.stdout.isatty()
+        )
         self._next = 0.0
         self._text = ""
 

@@ -3,23 +3,30 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from datalogd._util.arguments import moment
-from datalogd._util.logs import printable
+from datalogd._util.logs import describe, printable
 from datalogd._util.timestamps import format_time
 from datalogd.cli.arguments import add_location
-from datalogd.daemon.config import data_directory
+from datalogd.daemon.config import data_directory, load_config
 from datalogd.formats.jsonl import json_line
 from datalogd.journal import JournalReader, Selection
+from datalogd.journal.names import known_names
+from datalogd.labels.config import read_labelling
+from datalogd.options import Options
+from datalogd.status.configured import Configured
+from datalogd.status.report import Json
+from datalogd.status.socket import ask_daemon
+from datalogd.status.unmatched import hint
+from datalogd.verbs import CommandError
 
 _KINDS = ("source", "station", "table")
 
 
-def add_selection(parser: ArgumentParser) -> None:
+def add_selection(parser: ArgumentParser, *, whole_streams: bool = False) -> None:
     """Add the arguments for `open_reader` and `selection_from`."""
     add_location(parser)
     for name in _KINDS:
@@ -29,6 +36,9 @@ def add_selection(parser: ArgumentParser) -> None:
             metavar="NAME",
             help=f"only this {name}; may be repeated",
         )
+    if whole_streams:
+        parser.set_defaults(since=None, until=None)
+        return
     parser.add_argument(
         "--since",
         type=moment,
@@ -57,13 +67,11 @@ def _names(given: list[Any] | None) -> list[str] | None:
 
 def why_nothing(reader: JournalReader, selection: Selection) -> str:
     """Explain why a selection holds no records, with names that it may have meant."""
-    columns = list(zip(*reader.stream_names(), strict=True))
+    columns = list(zip(*known_names(reader), strict=True))[1:]
     wanted = (selection.sources, selection.stations, selection.tables)
     for kind, names, column in zip(_KINDS, wanted, columns, strict=False):
         for name in set(names or ()) - (known := set(column)):
-            nearest = get_close_matches(name, known, n=5, cutoff=0.5) or sorted(known)
-            listed = ", ".join(map(repr, nearest[:5]))
-            return f"no records match: there is no {kind} {name!r}; there is {listed}"
+            return f"no records match: there is no {kind} {name!r}; {hint(name, known)}"
     times = {"since": selection.since, "before": selection.until}
     return "no records match" + "".join(
         f" {word} {format_time(time)}" for word, time in times.items() if time
@@ -76,8 +84,38 @@ def directory_from(arguments: Namespace) -> Path:
 
 
 def open_reader(arguments: Namespace) -> JournalReader:
-    """The journal that ``--config`` and ``--data`` point to."""
-    return JournalReader(directory_from(arguments))
+    """The journal that ``--config`` and ``--data`` point to.
+
+    It knows streams by the names in the configuration too, before a daemon has run it.
+    """
+    reader = JournalReader(directory_from(arguments))
+    wanted = ("station", "table", "raw")
+    if any(getattr(arguments, name, None) for name in wanted):
+        reader.assume(read_labelling(_options(arguments)))
+    return reader
+
+
+def running_configuration(
+    reader: JournalReader, arguments: Namespace
+) -> tuple[Json | None, Configured]:
+    """The running daemon's state and configuration, or else ``None`` and the file's."""
+    try:
+        answer = ask_daemon(reader)
+    except OSError as error:
+        raise CommandError(
+            f"a daemon is using {reader.path.parent}, but did not answer: "
+            f"{describe(error)}"
+        ) from None
+    if answer is None:
+        return None, Configured.from_config(_options(arguments))
+    return answer["live"], Configured.from_json(answer)
+
+
+def _options(arguments: Namespace) -> Options:
+    """The configuration, whose mistakes are left for ``datalogd check`` to report."""
+    if arguments.data and not arguments.config:
+        return Options()
+    return load_config(arguments.config).options
 
 
 def add_listing_format(parser: ArgumentParser) -> None:

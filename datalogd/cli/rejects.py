@@ -17,7 +17,7 @@ from datalogd.cli.reading import (
     print_listing,
     selection_from,
 )
-from datalogd.journal.database import editing
+from datalogd.journal.editor import editing
 from datalogd.journal.rejects import delete_rejects
 
 EXAMPLE = """

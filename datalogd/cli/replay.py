@@ -9,7 +9,7 @@ from datalogd.cli.arguments import CommandError, add_location
 from datalogd.cli.reading import directory_from, open_reader
 from datalogd.journal import Selection
 from datalogd.journal.cursors import read_cursors, rewind
-from datalogd.journal.database import editing
+from datalogd.journal.editor import editing
 from datalogd.options import suggestion
 
 EXAMPLE = """

@@ -6,17 +6,20 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from datalogd._util.logs import describe, printable
-from datalogd.cli.arguments import CommandError, add_location
-from datalogd.cli.reading import add_listing_format, open_reader, print_listing
-from datalogd.daemon.config import load_config
-from datalogd.journal import JournalReader, Selection
+from datalogd._util.logs import printable
+from datalogd.cli.arguments import add_location
+from datalogd.cli.reading import (
+    add_listing_format,
+    open_reader,
+    print_listing,
+    running_configuration,
+)
+from datalogd.journal import JournalReader
 from datalogd.journal.database import explained
 from datalogd.journal.summaries import Summaries
 from datalogd.status.report import Json, age, counted, make_report, stored_state
-from datalogd.status.socket import ask_daemon
-from datalogd.status.staleness import StaleRule, read_stale_rules
 from datalogd.status.streams import describe_streams
+from datalogd.status.unmatched import Unmatched
 
 EXAMPLE = """
 datalogd status
@@ -47,14 +50,12 @@ def configure(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace) -> None:
     with open_reader(arguments) as reader:
         with explained(reader.path):
-            answer = _ask(reader)
-            selections = {k: Selection(**v) for k, v in answer["selections"].items()}
-            summaries = Summaries(reader, _stale_rules(arguments, answer))
-            now = time.time()
-            summaries.refresh(now)
-            stored = stored_state(reader, summaries, selections)
+            live, configured = running_configuration(reader, arguments)
+            summaries, now = Summaries(reader), time.time()
+            summaries.refresh(now, configured.stale_rules, configured.source_rules)
+            stored = stored_state(reader, summaries, configured, Unmatched())
             ids = summaries.find()
-        report = make_report(now, answer["live"], stored)
+        report = make_report(now, live, stored)
         is_whole = arguments.all or arguments.format == "jsonl"
         shown = ids if is_whole else ids[:USUAL_STREAMS]
         streams = _streams(reader, summaries, shown)
@@ -65,27 +66,6 @@ def _run(arguments: Namespace) -> None:
         if more := len(ids) - len(shown):
             sys.stdout.flush()
             print(f"and {more:,} more, which --all shows", file=sys.stderr)
-
-
-def _ask(reader: JournalReader) -> Json:
-    try:
-        return ask_daemon(reader) or {"live": None, "selections": {}}
-    except OSError as error:
-        raise CommandError(
-            f"a daemon is using {reader.path.parent}, but did not answer: "
-            f"{describe(error)}"
-        ) from None
-
-
-def _stale_rules(arguments: Namespace, answer: Json) -> Sequence[StaleRule]:
-    if answer["live"]:
-        return [StaleRule(Selection(**k), after) for k, after in answer["stale_rules"]]
-    if arguments.data and not arguments.config:
-        return ()
-    # Mistakes in the configuration are ignored here. `datalogd check` reports them.
-    options = load_config(arguments.config).options
-    has_table = isinstance(options.get("web"), dict)
-    return read_stale_rules(options.table("web")) if has_table else ()
 
 
 def _streams(
@@ -144,7 +124,8 @@ def _stream_row(now: float, stream: Json) -> Json:
     fields = latest.get("fields", [])[:_SHOWN_FIELDS]
     return {
         **stream,
-        "state": ",".join(stream["problems"]) or "ok",
+        "state": ",".join(stream["problems"])
+        or ("retired" if stream["retired"] else "ok"),
         "last_heard": _ago(now, stream["last_heard"]),
         "clock": None if offset is None else _drift(offset),
         "latest": "  ".join(map(_reading, fields)) or latest.get("error"),

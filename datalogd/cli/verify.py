@@ -28,7 +28,7 @@ def _run(arguments: Namespace) -> None:
     with open_reader(arguments) as reader:
         count = 0
         with suppress(JournalError):  # `find_damage` will report the cause.
-            count = len(reader.positions())
+            count = reader.count()
         with (
             Progress(count) as progress,
             closing(find_damage(reader, progress.show)) as damage,

@@ -17,11 +17,11 @@ from twisted.internet.interfaces import IProtocolFactory
 
 from datalogd._util.deferreds import as_deferred, wait_for
 from datalogd._util.logs import describe
-from datalogd.daemon.labels import Labeller, labels_from_config
 from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
-from datalogd.links.access import Access, duration_or_off
+from datalogd.labels.config import Labelling, read_labelling
+from datalogd.links.access import Access
 from datalogd.links.base import Link
 from datalogd.links.connector import Connector
 from datalogd.links.endpoints import (
@@ -34,16 +34,24 @@ from datalogd.links.endpoints import (
 from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.links.listener import Listener
 from datalogd.links.tls import tls_from_config
-from datalogd.options import ConfigError, Options, as_list, as_string, suggestion
+from datalogd.options import (
+    ConfigError,
+    Options,
+    as_list,
+    as_string,
+    duration_or_off,
+    suggestion,
+)
 from datalogd.plugins import Installed, as_source_factory
-from datalogd.protocols import Zones
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.sinks.forwarding import Forwarding
+from datalogd.status.configured import Configured
 
 DRAIN_SECONDS = 2.0
 
 _LINK_KEYS = ("listen", "connect", "allow", "max_connections", "idle_timeout", "tls")
-_SOURCE_KEYS = ("protocol", "silence", "timezone", "stations", *_LINK_KEYS)
+_LABEL_KEYS = ("timezone", "stations", "tables", "missing", "stale_after")
+_SOURCE_KEYS = ("protocol", "silence", *_LABEL_KEYS, *_LINK_KEYS)
 _SINK_KEYS = ("type", "sources", "stations", "tables", "start", "batch_size", "timeout")
 _CREDENTIALS = (".pem", ".crt", ".cer", ".key")
 
@@ -82,6 +90,8 @@ class Parts:
     sources: dict[str, Source]
     forwarders: dict[str, Forwarder]
     policy: Policy
+    labelling: Labelling
+    configured: Configured
     settings: dict[Source | Forwarder, object]
     """What each part was built from. A reload compares these to find changes."""
 
@@ -92,7 +102,10 @@ def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -
     sink_types = Installed.discover(ISinkFactory)
     sources, sinks = options.tables("sources"), options.tables("sinks")
     retention = options.table("retention")
-    parts = Parts({}, {}, Policy.from_config(retention, sinks), {})
+    policy = Policy.from_config(retention, sinks)
+    parts = Parts(
+        {}, {}, policy, read_labelling(options), Configured.from_config(options), {}
+    )
     retention.complain_of_unknown_keys()
     claims: list[tuple[Claim, str]] = []
     for name, table in sources.items():
@@ -127,13 +140,10 @@ def _build_source(
     if "tls" in table:
         _check_tls_links(table, listen)
     table.allow("silence")  # It is read below, once the factory has given its default.
-    Zones.from_config(table)  # Check the zones, even if the format ignores them.
-    labels = labels_from_config(table)
-    sink = Labeller(journal, labels) if labels else journal
     factory: Any = None
     if plugin is not None:
         factory = _built(
-            table, lambda: plugin.build_factory(reactor, sink, name, table)
+            table, lambda: plugin.build_factory(reactor, journal, name, table)
         )
     if not (hasattr(factory, "buildProtocol") or table.problems()):
         table.complain("protocol", "the plugin's build_factory returned no factory")

@@ -8,7 +8,7 @@ from twisted.internet.defer import Deferred, DeferredLock, gatherResults, succee
 from twisted.logger import Logger
 
 from datalogd._util.deferreds import wait_for
-from datalogd._util.logs import describe
+from datalogd._util.logs import describe, printable
 from datalogd.daemon.assembly import Parts, assemble
 from datalogd.daemon.assembly import Source as Source
 from datalogd.daemon.config import Config
@@ -21,6 +21,7 @@ from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError, Options
 from datalogd.sinks.forwarder import Forwarder
+from datalogd.status.configured import Configured
 from datalogd.web.service import Web
 
 STOP_SECONDS = 7.0
@@ -47,6 +48,7 @@ class Collector(Service):
         limits = Limits.from_config(options.table("limits"))
         self.journal = Journal(config.data, limits=limits, reactor=reactor)
         self._parts = assemble(self.journal, options, self._descriptors)
+        self.journal.relabel(self._parts.labelling)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
         self._reloading = DeferredLock()
         self.web = Web(reactor, self, options)
@@ -64,6 +66,11 @@ class Collector(Service):
         return self._parts.forwarders
 
     @property
+    def configured(self) -> Configured:
+        """What a status report needs of the configuration. A reload replaces it."""
+        return self._parts.configured
+
+    @property
     def retention_problem(self) -> str | None:
         """Why retention cannot remove what it should, while that is so."""
         return self._retention.problem
@@ -75,6 +82,7 @@ class Collector(Service):
     def startService(self) -> None:
         super().startService()
         self.journal.startService()
+        self._log_warnings()
         for service in (*self.forwarders.values(), *self._network_services()):
             service.startService()
         self._retention.startService()
@@ -100,6 +108,10 @@ class Collector(Service):
         for source in self.sources.values():
             for link in source.links:
                 link.clock_stepped(seconds)
+
+    def _log_warnings(self) -> None:
+        for warning in self.config.options.warnings():
+            _log.warn("{warning}", warning=printable(warning))
 
     def _network_services(self) -> list[IService]:
         return [*self.sources.values(), self.web]
@@ -136,6 +148,7 @@ class Collector(Service):
             _log.error("not reloaded: the configuration in use stays as it was")
             return
         self.reload_error = None
+        self._log_warnings()
         fixed = _needing_restart(config)
         if keys := [key for key in fixed if fixed[key] != self._fixed[key]]:
             self.reload_error = (
@@ -176,6 +189,7 @@ def _needing_restart(config: Config) -> dict[str, object]:
     secrets = []
     if isinstance(web, dict):
         secrets = [each.reveal() for each in options.table("web").secrets()]
+        web = {key: web[key] for key in web if key not in ("stale_after", "streams")}
     return {
         "data": config.data,
         "limits": options.get("limits", {}),

@@ -71,6 +71,7 @@ class Reload:
         ]
         wanted.settings = {part: settings[part] for part in kept}
         self._journal = journal
+        self._labelling = wanted.labelling
         self._is_running = is_running
         self._spare = listeners_in(self.sources.leaving)
         self._handovers: list[tuple[Listener, Listener]] = []
@@ -94,6 +95,7 @@ class Reload:
         if not self._is_running():
             await self._close_new_ports()
             raise Interrupted
+        self._journal.relabel(self._labelling)
         before = {source.name: source.factory for source in self.sources.leaving}
         for source in self.sources.coming:
             # Carry the counters over, so that dropped records are still shown.

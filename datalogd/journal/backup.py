@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from datalogd._util.disk import make_directory, sync_directory, sync_file
-from datalogd.journal.database import FILE_NAME, explain, explained, transaction
+from datalogd.journal.database import FILE_NAME, explain, explained
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
 
@@ -38,21 +38,21 @@ def back_up(
         with explained(draft):
             with draft.open("rb") as file:
                 sync_file(file.fileno())
-            # Only now does it look like a journal, so a partial one never does.
+            # The copy gets its name last, so that a partial one is never opened.
             draft.rename(path)
             sync_directory(directory)
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
-    with suppress(OSError):  # A memory stick may have no such thing.
+    with suppress(OSError):  # A memory stick may have no permissions.
         shutil.copymode(reader.path, path)
     return count
 
 
 def _copy(reader: JournalReader, draft: Path, progress: Callable[[int], None]) -> int:
     # Without one transaction around it, SQLite would start again at each commit.
-    with explained(reader.path), transaction(reader.db):
-        count = len(reader.positions())
+    with reader.snapshot():
+        count = reader.count()
         (page_size,) = reader.db.execute("PRAGMA page_size").fetchone()
         try:
             with closing(sqlite3.connect(draft)) as copy:

@@ -1,4 +1,4 @@
-"""A chunk as a row of the table ``chunks``, and a list of fields as a layout."""
+"""How chunks and lists of fields are stored in ``chunks`` and ``layouts``."""
 
 import json
 import sqlite3
@@ -9,6 +9,7 @@ from zlib import crc32
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.row_formats import RowFormat, row_format
+from datalogd.journal.errors import changed
 from datalogd.records import Field, FieldType
 
 _FIELDS_CACHED = 50_000
@@ -17,7 +18,7 @@ _FIELDS_CACHED = 50_000
 def encode_data(
     clocks: Sequence[int], rows: Sequence[bytes], separator: bytes
 ) -> bytes:
-    """The column ``data``."""
+    """The column ``data``: every clock reading, and then every row."""
     return struct.pack(f"<{len(clocks)}q", *clocks) + separator.join(rows)
 
 
@@ -29,13 +30,18 @@ def decode_data(
 
 
 def decode_clocks(data: bytes, count: int) -> Sequence[int]:
-    """The clocks alone."""
+    """The clock readings in the column ``data``."""
     return struct.unpack_from(f"<{count}q", data)
 
 
 def checksum(data: bytes, *numbers: int) -> int:
     """The column ``checksum``: SQLite itself would not notice a changed bit."""
     return crc32(data, sum(numbers) % 0xFFFFFFFF)
+
+
+def signature(fields: Sequence[Field]) -> list[tuple[str, FieldType]]:
+    """The names and types, which two records must share in order to be duplicates."""
+    return [(field.name, field.type) for field in fields]
 
 
 class FieldList:
@@ -47,8 +53,7 @@ class FieldList:
         self.protocol = protocol
         self.fields = fields
         self.rows = row_format(spec, fields)
-        self.signature = [(field.name, field.type) for field in fields]
-        """What two records must share in order to be duplicates."""
+        self.signature = signature(fields)
 
 
 class FieldLists:
@@ -62,7 +67,7 @@ class FieldLists:
         )
 
     def get(self, id: int) -> FieldList:
-        """The layout with this id."""
+        """The list of fields with this id."""
         if (layout := self._by_id.get(id)) is None:
             row = self._db.execute(
                 "SELECT * FROM layouts WHERE id = ?", (id,)
@@ -77,16 +82,14 @@ class FieldLists:
             except (TypeError, ValueError):
                 intact = False
             if not intact:
-                error = sqlite3.DatabaseError(f"list of fields {id} has changed")
-                error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-                raise error
+                raise changed(f"list of fields {id} has changed")
             layout = self._by_id.put(
                 id, FieldList(protocol, spec, fields), 5 + len(fields)
             )
         return layout
 
     def find(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> int | None:
-        """The id of a layout, if it is stored."""
+        """The id of a list of fields, if it is stored."""
         key = (protocol, spec, fields)
         if (id := self._ids.get(key)) is None:
             for (id,) in self._db.execute(
@@ -96,7 +99,7 @@ class FieldLists:
         return id
 
     def add(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> int:
-        """Store a new layout, and return its id."""
+        """Store a new list of fields, and return its id."""
         text = json.dumps(
             [(str(name), FieldType(type), str(unit)) for name, type, unit in fields]
         )

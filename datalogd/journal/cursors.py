@@ -1,35 +1,79 @@
-"""How far each sink has got."""
+"""How far each sink has got, through the records and through their corrections."""
 
 import sqlite3
 from typing import NamedTuple
 
 from datalogd.journal.tail import END
 
+LAST_CORRECTION = "SELECT coalesce(max(id), 0) FROM corrections WHERE is_applied"
+
 
 class Cursor(NamedTuple):
-    """A row of ``cursors``."""
+    """A sink's rows in ``cursors`` and ``correction_cursors``."""
 
     sink: str
+
     position: int
-    """Of the next record to deliver."""
+    """The position of the next record to deliver."""
+
     generation: int
     """Changes with each replay, so that a delivery under way cannot undo it."""
+
     replay_until: int
     replay_since: int | None
     """Before the position `replay_until`, skip records of an earlier time."""
 
+    correction: int
+    """The last correction that the sink has taken in full."""
+
+    correction_position: int
+    """How far the sink has got through the correction after that one."""
+
+    start: int
+    """The sink was never given a record before this position."""
+
+
+class OwedCorrection(NamedTuple):
+    """A correction, and the positions from which a sink has yet to take it."""
+
+    id: int
+    positions: range
+
 
 def read_cursors(db: sqlite3.Connection) -> dict[str, Cursor]:
     """The cursor of every sink that has been configured."""
-    return {row[0]: Cursor(*row) for row in db.execute("SELECT * FROM cursors")}
+    rows = db.execute(
+        "SELECT cursors.*, coalesce(correction, 0), coalesce(further.position, 0), "
+        "coalesce(start, 1) "
+        "FROM cursors LEFT JOIN correction_cursors AS further USING (sink)"
+    )
+    return {row[0]: Cursor(*row) for row in rows}
+
+
+def owed_corrections(db: sqlite3.Connection, cursor: Cursor) -> list[OwedCorrection]:
+    """The corrections that a sink has yet to take in full, oldest first."""
+    owed: list[OwedCorrection] = []
+    for id, start, stop in db.execute(
+        "SELECT id, start, stop FROM corrections WHERE is_applied AND id > ? "
+        "ORDER BY id",
+        (cursor.correction,),
+    ):
+        done = 0 if owed else cursor.correction_position
+        owed.append(OwedCorrection(id, range(max(start, cursor.start, done), stop)))
+    return owed
 
 
 def add_cursor(db: sqlite3.Connection, sink: str, at_end: bool) -> None:
     """Start a sink at the oldest record or after the newest, unless it is known."""
     position = db.execute(END).fetchone()[0] if at_end else 1
-    db.execute(
+    if db.execute(
         "INSERT OR IGNORE INTO cursors (sink, position) VALUES (?, ?)", (sink, position)
-    )
+    ).rowcount:
+        # A new sink gets records as they are now, so it needs no earlier correction.
+        db.execute(
+            f"REPLACE INTO correction_cursors VALUES (?, ({LAST_CORRECTION}), 0, ?)",
+            (sink, position),
+        )
 
 
 def advance(db: sqlite3.Connection, cursor: Cursor, position: int) -> None:
@@ -40,21 +84,40 @@ def advance(db: sqlite3.Connection, cursor: Cursor, position: int) -> None:
     )
 
 
+def advance_corrections(
+    db: sqlite3.Connection, sink: str, taken: int, position: int
+) -> None:
+    """Note the last correction that a sink has taken, and its place in the next."""
+    db.execute(
+        "INSERT INTO correction_cursors (sink, correction, position) VALUES (?, ?, ?) "
+        "ON CONFLICT (sink) DO UPDATE "
+        "SET correction = excluded.correction, position = excluded.position",
+        (sink, taken, position),
+    )
+
+
 def rewind(db: sqlite3.Connection, cursor: Cursor, position: int, since: int) -> None:
     """Deliver again the records from `position` whose time is `since` or later.
 
-    Whatever the sink was still owed, it is owed afterwards too.
+    The sink still gets every record that it was owed before.
     """
     if cursor.position < cursor.replay_until and cursor.replay_since is not None:
         since = min(since, cursor.replay_since)
+    parameters = {"sink": cursor.sink, "position": position, "since": since}
     db.execute(
         "UPDATE cursors SET generation = generation + 1, replay_since = :since, "
         "replay_until = max(replay_until, position), "
         "position = min(position, :position) WHERE sink = :sink",
-        {"sink": cursor.sink, "position": position, "since": since},
+        parameters,
+    )
+    db.execute(
+        "UPDATE correction_cursors SET start = min(start, :position) "
+        "WHERE sink = :sink",
+        parameters,
     )
 
 
 def remove_cursor(db: sqlite3.Connection, sink: str) -> None:
     """Forget a sink."""
     db.execute("DELETE FROM cursors WHERE sink = ?", (sink,))
+    db.execute("DELETE FROM correction_cursors WHERE sink = ?", (sink,))

@@ -4,15 +4,14 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from importlib.resources import files
 from pathlib import Path
 from uuid import uuid4
 
 from datalogd._util.disk import make_directory, sync_directory
 from datalogd.journal.errors import JournalDamaged, JournalError
+from datalogd.journal.migrations import FORMAT, create_tables
 from datalogd.journal.wal import hides_commits
 
-FORMAT = 1
 FILE_NAME = "journal.sqlite3"
 
 _LOCK_NAME = "lock"
@@ -23,7 +22,7 @@ _WAL_BYTES_KEPT = 16 * 2**20
 
 
 class DirectoryLock:
-    """Makes one process the only writer of records, until it ends or lets go."""
+    """Makes one process the only writer of records, until it ends or releases this."""
 
     def __init__(self, directory: Path) -> None:
         import fcntl  # Windows lacks it, and the library imports this module there too.
@@ -39,7 +38,7 @@ class DirectoryLock:
             ) from None
 
     def release(self) -> None:
-        """Let go."""
+        """Release the lock."""
         self._file.close()
 
 
@@ -70,21 +69,13 @@ def create_if_absent(directory: Path) -> None:
     draft = _sibling(path, ".new")
     for suffix in ("", "-journal", "-wal", "-shm"):
         _sibling(draft, suffix).unlink(missing_ok=True)
-    schema = files(__package__).joinpath("schema.sql").read_text("utf-8")
     with closing(sqlite3.connect(draft, isolation_level=None)) as db:
-        db.executescript(
-            f"""
-            PRAGMA synchronous = FULL;
-            PRAGMA auto_vacuum = INCREMENTAL;
-            BEGIN;
-            PRAGMA application_id = {APPLICATION_ID};
-            PRAGMA user_version = {FORMAT};
-            {schema}
-            INSERT INTO meta (journal_id) VALUES ('{uuid4().hex}');
-            COMMIT;
-            PRAGMA journal_mode = WAL;
-            """
-        )
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        with transaction(db):
+            db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            create_tables(db, uuid4().hex)
+        db.execute("PRAGMA journal_mode = WAL")
     draft.rename(path)
     sync_directory(directory)
     # An earlier run may have been killed between making the directory and syncing.
@@ -130,7 +121,7 @@ def connect_for_reading(directory: Path) -> sqlite3.Connection:
 
 @contextmanager
 def transaction(db: sqlite3.Connection, kind: str = "DEFERRED") -> Iterator[None]:
-    """Commit at the end, or roll back on an error. Within another, do nothing."""
+    """Commit at the end, or roll back on an error. Inside a transaction, do nothing."""
     if db.in_transaction:
         yield
         return
@@ -142,15 +133,12 @@ def transaction(db: sqlite3.Connection, kind: str = "DEFERRED") -> Iterator[None
         db.rollback()
 
 
-@contextmanager
-def editing(directory: Path) -> Iterator[sqlite3.Connection]:
-    """One short transaction on cursors or rejects, beside a running daemon."""
-    with (
-        closing(connect_for_writing(directory, patience=30)) as db,
-        explained(directory / FILE_NAME),
-        transaction(db, "IMMEDIATE"),
-    ):
-        yield db
+def release_pages(db: sqlite3.Connection, most: int) -> None:
+    """Give up to `most` unused pages back to the file system."""
+    (free,) = db.execute("PRAGMA freelist_count").fetchone()
+    # One at a time, because Python steps a statement without columns only once.
+    for _ in range(min(free, most)):
+        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
 
 @contextmanager
@@ -236,7 +224,7 @@ def _check_format(db: sqlite3.Connection, path: Path) -> None:
     if version > FORMAT:
         raise JournalError(
             f"{path} has format {version}, from a newer datalogd; this one reads "
-            f"format {FORMAT}. It has been left as it is. Upgrade datalogd"
+            f"formats up to {FORMAT}. It has been left as it is. Upgrade datalogd"
         )
     (page_size,) = db.execute("PRAGMA page_size").fetchone()
     if path.stat().st_size % page_size and not _has_log(path):

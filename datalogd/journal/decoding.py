@@ -1,21 +1,30 @@
-"""From stored chunks to batches of records."""
+"""From stored chunks to batches of records, with their labels applied."""
 
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
 from functools import partial
-from itertools import count, groupby, repeat
-from pathlib import Path
+from itertools import count, groupby, islice, repeat
 from typing import Any, NamedTuple
 
-from datalogd._util.cache import BoundedCache
-from datalogd._util.packing import Chunk, Identifier
+from datalogd._util.packing import Chunk
 from datalogd._util.row_formats import Values
-from datalogd._util.timestamps import SECOND, from_micros, many_from_micros
-from datalogd.journal.chunks import FieldList, FieldLists, checksum, decode_data
-from datalogd.journal.database import damaged
+from datalogd._util.timestamps import (
+    SECOND,
+    DeviceTime,
+    from_micros,
+    many_from_micros,
+    to_micros,
+)
+from datalogd.journal.chunks import FieldList, checksum, decode_data
 from datalogd.journal.duplicates import REPEAT_WINDOW
-from datalogd.records import Batch, Record, Stream
+from datalogd.journal.errors import changed
+from datalogd.journal.labelings import ALL, Revision
+from datalogd.journal.old_streams import OldStream
+from datalogd.journal.views import View, Views
+from datalogd.labels.zones import offset_of_value, parse_zone
+from datalogd.records import Batch, Record
 
 COLUMNS = (
     "position, stream, layout, count, number, received, utc_offset, is_repeat, "
@@ -23,40 +32,123 @@ COLUMNS = (
 )
 """What `Decoder.chunk` needs from the table ``chunks``."""
 
-
-_record: Callable[[Any], Record] = partial(tuple.__new__, Record)  # Twice as quick.
-
-
-class Shape(NamedTuple):
-    """One stream with one list of fields."""
-
-    stream: Stream
-    field_list: FieldList
-    identifier: Identifier
+# This is twice as quick as calling Record.
+_record: Callable[[Any], Record] = partial(tuple.__new__, Record)
 
 
 class StoredChunk(NamedTuple):
-    """A chunk in the journal."""
+    """A chunk in the journal, or a part of one whose records have one revision."""
 
     position: int
-    shape: Shape
+
     chunk: Chunk
+    """The records as they were sent, with the UTC offset that they had on arrival."""
+
     salt: bytes
-    """For the ids of its records."""
+    """Sets the ids of these records apart from those of equal ones."""
+
+    arrival: View
+    """How the records read when they arrived. Their ids come from this."""
+
+    view: View
+    """How they read now."""
+
+    revision: Revision | None = None
+
+    skipped: int = 0
+    """How many records of the whole chunk come before this part."""
+
+    @property
+    def stop(self) -> int:
+        """The position after the last record."""
+        return self.position + len(self.chunk.rows)
+
+    @property
+    def utc_offset(self) -> int | None:
+        """The records' UTC offset, after any correction."""
+        return (self.revision or self.chunk).utc_offset
+
+    def times(self) -> Sequence[int]:
+        """Each record's time after any correction, in microseconds since 1970."""
+        if self.revision is None:
+            return self.chunk.times()
+        return self.chunk._replace(utc_offset=self.utc_offset).times()
+
+    def part(self, start: int, stop: int) -> "StoredChunk":
+        """The records that lie between two positions. There must be at least one."""
+        if start <= self.position and stop >= self.stop:
+            return self
+        first = max(start - self.position, 0)
+        return self._replace(
+            position=self.position + first,
+            chunk=self.chunk.part(first, stop - self.position),
+            skipped=self.skipped + first,
+        )
+
+    def parts_where(self, wanted: Iterable[bool]) -> Iterator["StoredChunk"]:
+        """Each run of the records for which `wanted` is true."""
+        start = self.position
+        for is_wanted, run in groupby(wanted):
+            stop = start + len(list(run))
+            if is_wanted:
+                yield self.part(start, stop)
+            start = stop
+
+    def labelled(self, sent: list[Values]) -> list[Values]:
+        """The records' values as they read now, given their values as stored."""
+        fields = self.view.fields
+        if fields.is_plain:
+            return sent
+        times = self.times()
+        values = fields.labeller.apply(sent, times).values
+        return list(map(self._with_times, values, times)) if fields.stamps else values
+
+    def _with_times(self, values: Values, time: int) -> Values:
+        row = list(values)
+        for index in self.view.fields.stamps:
+            if isinstance(stamp := row[index], datetime):
+                row[index] = from_micros(self._corrected(stamp, time))
+        return tuple(row)
+
+    def _corrected(self, stamp: datetime, time: int) -> int:
+        """A value that is a time, moved into the zone that its record has now."""
+        micros, zone = to_micros(stamp), self.view.fields.timezone
+        if self.view.is_format_1:
+            # Format 1 did not keep the value's own offset, so it moves with its record.
+            moved = (self.chunk.utc_offset or 0) - (self.utc_offset or 0)
+            return micros + moved * SECOND
+        if not isinstance(stamp, DeviceTime) or zone == self.arrival.fields.timezone:
+            return micros
+        reading = micros + (stamp.clock_ahead or 0) * SECOND
+        offset = offset_of_value(parse_zone(zone or "UTC"), reading, time)
+        return reading - offset * SECOND
 
 
 class Decoder:
-    """Reads rows of ``chunks``."""
+    """Reads rows of ``chunks``. Call `refresh` first, in the same transaction."""
 
-    def __init__(self, db: sqlite3.Connection, path: Path) -> None:
+    def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._path = path
-        self.field_lists = FieldLists(db)
-        self._shapes: BoundedCache[tuple[int, int], Shape] = BoundedCache(5000)
         (self.journal_id,) = db.execute("SELECT journal_id FROM meta").fetchone()
+        self._assumed: dict[int, OldStream] = {}
+        self.version: int | None = None
+        """What ``state.version`` was at the last `refresh`."""
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Forget what is cached, if labels, corrections or deletions have changed."""
+        (version,) = self._db.execute("SELECT version FROM state").fetchone()
+        if version != self.version:
+            self.views = Views(self._db, self._assumed)
+            self.version = version
+
+    def assume(self, old_streams: dict[int, OldStream]) -> None:
+        """Read these streams of format 1 as if they had been adopted."""
+        self._assumed, self.version = old_streams, None
+        self.refresh()
 
     def chunk(self, row: Sequence[Any]) -> StoredChunk:
-        """A row of `COLUMNS`, whose checksum must be right."""
+        """A row of `COLUMNS` as it read on arrival. Its checksum must be right."""
         position, stream, layout, size, number, received, offset, again, crc, data = row
         try:
             numbers = (position, stream, layout, size, number or 0, received)
@@ -64,66 +156,93 @@ class Decoder:
         except TypeError:
             intact = False
         if not intact:
-            raise damaged(
-                self._path, f"the records at position {position} have changed"
-            )
-        shape = self._shapes.get((stream, layout)) or self._load_shape(stream, layout)
-        clocks, rows = decode_data(data, size, shape.field_list.rows)
+            raise changed(f"the records at position {position} have changed")
+        view = self.views.on_arrival(stream, layout, position)
+        clocks, rows = decode_data(data, size, view.fields.stored.rows)
         salt = b""
         if number is None:
-            # The time guards against a restored backup, which reuses positions.
+            # A restored backup uses positions again, but not at the same time.
             salt = f"{self.journal_id} {position} {received}".encode()
         elif again:
             salt = b"%d" % (clocks[0] // REPEAT_WINDOW)
         chunk = Chunk(number, clocks, offset, rows, received)
-        return StoredChunk(position, shape, chunk, salt)
+        return StoredChunk(position, chunk, salt, view, view)
 
-    def _load_shape(self, stream_id: int, layout_id: int) -> Shape:
-        # The names have no checksum, but their index holds a second copy.
-        names = self._db.execute(
-            "SELECT source, station, table_name FROM streams AS own WHERE id = ? "
-            "AND +id = (SELECT id FROM streams WHERE (source, station, table_name) = "
-            "(own.source, own.station, own.table_name))",
-            (stream_id,),
-        ).fetchone()
-        if names is None:
-            raise damaged(self._path, f"the name of stream {stream_id} has changed")
-        source, station, table = names
-        layout = self.field_lists.get(layout_id)
-        stream = Stream(source, station, table, layout.fields, layout.protocol)
-        shape = Shape(stream, layout, Identifier(stream))
-        return self._shapes.put(
-            (stream_id, layout_id), shape, 1 + len(layout.fields) // 16
-        )
+    def corrected(self, stored: StoredChunk, last: int = ALL) -> list[StoredChunk]:
+        """Some records as they read after the correction `last`, or after all."""
+        arrival = stored.arrival
+        labelings = self.views.labelings.of(arrival.id)
+        if not labelings.corrections:
+            return [stored]
+        parts, position = [], stored.position
+        while position < stored.stop:
+            revision, stop = labelings.revision_at(position, last)
+            view = arrival
+            if revision is not None:
+                view = self.views.relabelled(arrival, revision.labeling)
+            part = stored.part(position, stop)
+            parts.append(part._replace(view=view, revision=revision))
+            position = stop
+        return parts
 
 
-def to_batches(chunks: Sequence[StoredChunk]) -> list[Batch]:
-    """The records of some chunks, in order, in as few batches as that allows."""
-    # Rows decode much faster in bulk, and many streams may share a layout.
+def stored_values(chunks: Sequence[StoredChunk]) -> Iterator[list[Values]]:
+    """The values of each chunk's records, as they are stored."""
+    # Rows decode much faster in bulk, and many streams may share a list of fields.
     rows: dict[FieldList, list[bytes]] = defaultdict(list)
     for stored in chunks:
-        rows[stored.shape.field_list] += stored.chunk.rows
-    values = {layout: iter(layout.rows.decode(each)) for layout, each in rows.items()}
+        rows[stored.view.fields.stored] += stored.chunk.rows
+    values = {fields: iter(fields.rows.decode(each)) for fields, each in rows.items()}
+    for stored in chunks:
+        yield list(islice(values[stored.view.fields.stored], len(stored.chunk.rows)))
+
+
+def to_batches(chunks: Sequence[StoredChunk], *, raw: bool = False) -> list[Batch]:
+    """The records of some chunks, in order, in as few batches as that allows.
+
+    With `raw`, they have the names and values that the device sent. A value that
+    format 1 stored scaled is then missing.
+    """
+    sent = stored_values(chunks)
     batches = []
-    for shape, run in groupby(chunks, key=lambda stored: stored.shape):
+    for view, run in groupby(chunks, key=lambda stored: stored.view):
         records: list[Record] = []
         for stored in run:
-            records += map(_record, _attributes(stored, values[shape.field_list]))
-        batches.append(Batch(shape.stream, records))
+            records += map(_record, _attributes(stored, next(sent), raw))
+        batches.append(Batch(view.sent_stream() if raw else view.stream, records))
     return batches
 
 
-def _attributes(stored: StoredChunk, values: Iterator[Values]) -> Iterable[object]:
-    position, shape, chunk, salt = stored
-    times = many_from_micros(chunk.times())
-    clockless = chunk.utc_offset is None
+def _attributes(stored: StoredChunk, sent: list[Values], raw: bool) -> Iterable[object]:
+    """The attributes of each record, in the order that `Record` has them."""
+    position, chunk, salt, arrival, _, revision, skipped = stored
+    fields, values = arrival.fields, None
+    # An id is made from the record as it read on arrival.
+    if fields.scaled_rows is None:
+        id_rows = fields.stored.rows.for_ids(chunk.rows)
+    else:
+        labelled = fields.labeller.apply(sent, chunk.times())
+        id_rows = fields.scaled_rows.encode_for_ids(labelled.scaled)
+        if revision is None and not fields.stamps:
+            values = labelled.values
+    if raw:
+        stored, revision = stored._replace(revision=None), None
+        values = [_without(each, fields.already_scaled) for each in sent]
+    times = many_from_micros(stored.times())
+    utc_offset = stored.utc_offset
     return zip(
         chunk.numbers(),
         times,
-        values,
-        repeat(chunk.utc_offset),
-        times if clockless else repeat(from_micros(chunk.received or 0)),
-        shape.identifier.ids(chunk, salt),
+        values or stored.labelled(sent),
+        repeat(utc_offset),
+        times if utc_offset is None else repeat(from_micros(chunk.received or 0)),
+        arrival.id_maker.ids(chunk, id_rows, salt, skipped),
         count(position),
-        repeat(0),
+        repeat(revision.revision if revision else 0),
     )
+
+
+def _without(values: Values, indexes: frozenset[int]) -> Values:
+    if not indexes:
+        return values
+    return tuple(None if at in indexes else each for at, each in enumerate(values))

@@ -1,35 +1,37 @@
-"""Telling a record that is sent again from one that only looks alike."""
+"""Telling a record that is sent again from one that only looks alike.
+
+Records are compared as they were sent, and by value. So neither a change of labels
+nor another encoding of the same values can disguise a resend.
+"""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime
 from itertools import groupby
 
 from datalogd._util.packing import Chunk
-from datalogd._util.timestamps import EARLIEST, LATEST, SECOND
-from datalogd.journal.chunks import FieldLists, decode_data
+from datalogd._util.row_formats import Values
+from datalogd._util.timestamps import SECOND, DeviceTime, to_micros
+from datalogd.journal.chunks import FieldList, FieldLists, decode_data, signature
 from datalogd.journal.tail import CHUNKS_BY_TIME
+from datalogd.labels.labeller import Labeller
+from datalogd.labels.model import Labels
+from datalogd.records import Value
 
 REPEAT_WINDOW = 600 * SECOND
-"""For records with a number but no clock reading."""
+"""How long a record with a number but no clock reading is recognised in a resend."""
 
 MOST_COMPARED = 1024
-"""Chunks that share both numbers and clock readings with a new one, newest first."""
+"""The most stored chunks that a new one is compared with, newest first."""
 
 _CANDIDATES = f"""
-    SELECT layout, number, count, utc_offset, data FROM chunks WHERE position IN (
+    SELECT position, layout, number, count, utc_offset, data
+    FROM chunks WHERE position IN (
         SELECT position FROM {CHUNKS_BY_TIME.format(stream=":stream")}
         WHERE number <= :last AND number + count > :first
         ORDER BY position DESC LIMIT {MOST_COMPARED}
     )
-"""
-
-
-# In a stream whose numbering has never restarted, a number in a gap is surely new.
-_NEVER_SEEN = """
-    SELECT max(first, ?2), min(last, ?3) FROM gaps
-    WHERE epoch = (SELECT max(id) FROM epochs WHERE stream = ?1 GROUP BY stream
-        HAVING count(*) = 1)
-    AND last >= ?2 AND first <= ?3
 """
 
 
@@ -39,79 +41,138 @@ class Duplicates:
     def __init__(self, db: sqlite3.Connection, field_lists: FieldLists) -> None:
         self._db = db
         self._field_lists = field_lists
+        (self._format_1_end,) = db.execute("SELECT format_1_end FROM state").fetchone()
 
     def new_parts(
-        self, stream: int, layout: int, chunk: Chunk, first: int
-    ) -> Iterator[tuple[Chunk, bool]]:
-        """The parts of a chunk, numbered from `first`, that are not duplicates.
+        self,
+        streams: Sequence[int],
+        fields: FieldList,
+        chunk: Chunk,
+        old_labels: Sequence[Labels],
+    ) -> Iterator[Chunk]:
+        """The parts of a numbered chunk that none of these streams holds.
 
-        With each comes whether its records may equal earlier ones all the same,
-        as those without a clock reading can.
+        Format 1 stored records with their labels applied. `old_labels` are those that
+        it may have used, which are applied to the new records to compare them.
         """
-        least, greatest, too_long_to_search = self._db.execute(
-            "SELECT least_offset, greatest_offset, pruned OR records > ? "
-            "FROM streams WHERE id = ?",
-            (MOST_COMPARED, stream),
-        ).fetchone()
-        clockless = chunk.utc_offset is None
-        earliest, latest = min(chunk.clocks), max(chunk.clocks)
-        if not clockless:
-            # The reading as sent is what counts, and its zone may have been changed.
-            earliest -= (greatest or 0) * SECOND
-            latest -= (least or 0) * SECOND
-        elif too_long_to_search:
+        known: set[int] = set()
+        for stream in streams:
+            known.update(self._known(stream, fields, chunk, old_labels))
+        for is_known, run in groupby(range(len(chunk.rows)), known.__contains__):
+            if not is_known:
+                indexes = list(run)
+                yield chunk.part(indexes[0], indexes[-1] + 1)
+
+    def _known(
+        self, stream: int, fields: FieldList, new: Chunk, old_labels: Sequence[Labels]
+    ) -> Iterator[int]:
+        """The index of each record of `new` that a stream holds."""
+        window = REPEAT_WINDOW if new.utc_offset is None else 0
+        first = new.number or 0
+        for position, stored_fields, stored in self._candidates(stream, new):
+            number = stored.number or 0
+            pairs = [
+                (each - first, each - number)
+                for each in range(
+                    max(first, number),
+                    min(first + len(new.rows), number + len(stored.rows)),
+                )
+                if abs(new.clocks[each - first] - stored.clocks[each - number])
+                <= window
+            ]
+            labels = old_labels if position < self._format_1_end else ()
+            yield from _equal(pairs, fields, new, stored_fields, stored, labels)
+
+    def _candidates(
+        self, stream: int, new: Chunk
+    ) -> Iterator[tuple[int, FieldList, Chunk]]:
+        """The stored chunks that overlap a new one in numbers and clock readings."""
+        earliest, latest = min(new.clocks), max(new.clocks)
+        if new.utc_offset is None:
             earliest, latest = earliest - REPEAT_WINDOW, latest + REPEAT_WINDOW
         else:
-            earliest, latest = EARLIEST, LATEST
-        duplicates, repeats = set(), set()
-        for index, clock in self._equal_rows(
-            stream, layout, chunk, first, earliest, latest
-        ):
-            if abs(clock - chunk.clocks[index]) <= clockless * REPEAT_WINDOW:
-                duplicates.add(index)
-            elif clockless:
-                repeats.add(index)
-        if clockless and too_long_to_search:
-            last = first + len(chunk.rows) - 1
-            repeats = set(range(len(chunk.rows)))
-            for low, high in self._db.execute(_NEVER_SEEN, (stream, first, last)):
-                repeats -= set(range(low - first, high - first + 1))
-        for (is_duplicate, is_repeat), run in groupby(
-            range(len(chunk.rows)),
-            lambda index: (index in duplicates, index in repeats),
-        ):
-            if not is_duplicate:
-                indexes = list(run)
-                yield chunk.part(indexes[0], indexes[-1] + 1), is_repeat
+            # The index has UTC times, and the stream may have had several zones.
+            least, greatest = self._db.execute(
+                "SELECT least_offset, greatest_offset FROM streams WHERE id = ?",
+                (stream,),
+            ).fetchone()
+            earliest -= (greatest or 0) * SECOND
+            latest -= (least or 0) * SECOND
+        first = new.number or 0
+        parameters = {
+            "stream": stream,
+            "first": first,
+            "last": first + len(new.rows) - 1,
+            "earliest": earliest,
+            "latest": latest,
+        }
+        rows = self._db.execute(_CANDIDATES, parameters)
+        for position, layout, number, count, utc_offset, data in rows:
+            if (utc_offset is None) == (new.utc_offset is None):
+                fields = self._field_lists.get(layout)
+                clocks, stored = decode_data(data, count, fields.rows)
+                yield position, fields, Chunk(number, clocks, utc_offset, stored)
 
-    def _equal_rows(
-        self,
-        stream: int,
-        layout: int,
-        chunk: Chunk,
-        first: int,
-        earliest: int,
-        latest: int,
-    ) -> Iterator[tuple[int, int]]:
-        """Each index whose number and values are stored, with the stored clock."""
-        last = first + len(chunk.rows) - 1
-        signature = self._field_lists.get(layout).signature
-        for stored_layout, number, count, utc_offset, data in self._db.execute(
-            _CANDIDATES,
-            {
-                "stream": stream,
-                "first": first,
-                "last": last,
-                "earliest": earliest,
-                "latest": latest,
-            },
-        ):
-            stored = self._field_lists.get(stored_layout)
-            if (utc_offset is None) != (chunk.utc_offset is None) or (
-                stored_layout != layout and stored.signature != signature
-            ):
-                continue
-            clocks, rows = decode_data(data, count, stored.rows)
-            for each in range(max(first, number), min(last + 1, number + count)):
-                if rows[each - number] == chunk.rows[each - first]:
-                    yield each - first, clocks[each - number]
+
+def _equal(
+    pairs: list[tuple[int, int]],
+    fields: FieldList,
+    new: Chunk,
+    stored_fields: FieldList,
+    stored: Chunk,
+    old_labels: Sequence[Labels],
+) -> Iterator[int]:
+    """Of pairs of indexes into `new` and `stored`, the first of each that is equal."""
+    is_alike = fields.signature == stored_fields.signature
+    if is_alike and fields.rows.spec == stored_fields.rows.spec:
+        # A resend nearly always has the very same bytes, and needs no decoding.
+        yield from (at for at, there in pairs if new.rows[at] == stored.rows[there])
+        pairs = [
+            (at, there) for at, there in pairs if new.rows[at] != stored.rows[there]
+        ]
+    if not pairs:
+        return
+    sent = fields.rows.decode([new.rows[at] for at, _ in pairs])
+    forms = [sent] if is_alike else []
+    for labels in old_labels:
+        labeller = Labeller(fields.fields, _without_calibrations(labels))
+        if signature(labeller.fields) == stored_fields.signature:
+            forms.append(labeller.apply(sent, [0] * len(sent)).scaled)
+    held = stored_fields.rows.decode([stored.rows[there] for _, there in pairs])
+    for form in forms:
+        for (at, _), ours, theirs in zip(pairs, form, held, strict=True):
+            if _same_values(ours, new.utc_offset, theirs, stored.utc_offset):
+                yield at
+
+
+def _without_calibrations(labels: Labels) -> Labels:
+    """Labels as format 1 would have applied them."""
+    fields = {
+        name: each._replace(calibrations=()) for name, each in labels.fields.items()
+    }
+    return replace(labels, fields=fields)
+
+
+def _same_values(
+    ours: Values, our_offset: int | None, theirs: Values, their_offset: int | None
+) -> bool:
+    return all(
+        same_value(a, b)
+        or (
+            isinstance(a, datetime)
+            and isinstance(b, datetime)
+            and _reading(a, our_offset) == _reading(b, their_offset)
+        )
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def same_value(one: Value, other: Value) -> bool:
+    """Whether two values are equal, or are both NaN."""
+    return one == other or (one != one and other != other)
+
+
+def _reading(time: datetime, record_offset: int | None) -> int:
+    """What the device's clock showed, for a value that is a time."""
+    own = time.clock_ahead if isinstance(time, DeviceTime) else None
+    return to_micros(time) + ((record_offset or 0) if own is None else own) * SECOND

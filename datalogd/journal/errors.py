@@ -1,5 +1,7 @@
 """What can go wrong with a journal."""
 
+import sqlite3
+
 from datalogd.interfaces import NoRoomForStream
 
 
@@ -12,8 +14,18 @@ class JournalDamaged(JournalError):
 
 
 class LimitReached(Exception):
-    """One of the `Limits` would be passed, so nothing was stored."""
+    """Storing something would pass one of the `Limits`, so it was not stored."""
 
 
 class StreamLimitReached(LimitReached, NoRoomForStream):
     """A source has too many streams, or a stream too many lists of fields."""
+
+
+def changed(what: str) -> sqlite3.DatabaseError:
+    """The error for stored data that is not what was written.
+
+    It is SQLite's own kind, so `database.explained` adds the file and the way out.
+    """
+    error = sqlite3.DatabaseError(what)
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    return error

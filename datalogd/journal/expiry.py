@@ -43,7 +43,9 @@ def aged_before(db: sqlite3.Connection, now: int, age: int) -> int:
             counts_whole = 0 <= passed <= longest and passed < age
             if not counts_whole and stamp.end < later.position:
                 middle = _stamp_at(db, (stamp.end + later.position) // 2)
-                if middle != stamp:  # They are equal only in a damaged journal.
+                if middle == stamp:  # The first half was deleted.
+                    middle = _stamp_after(db, stamp.end, later)
+                if middle != later:
                     earlier.append(middle)
                     continue
             age -= min(max(passed, 0), longest)
@@ -61,3 +63,10 @@ def _stamp_at(db: sqlite3.Connection, position: int) -> _Stamp:
             (position,),
         ).fetchone()
     )
+
+
+def _stamp_after(db: sqlite3.Connection, position: int, default: _Stamp) -> _Stamp:
+    (start,) = db.execute(
+        "SELECT min(position) FROM chunks WHERE position >= ?", (position,)
+    ).fetchone()
+    return default if start is None else _stamp_at(db, start)

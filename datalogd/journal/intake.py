@@ -1,7 +1,7 @@
 """Storing a batch: its stream, its fields, and those of its records that are new."""
 
 import sqlite3
-from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from datalogd._util.packing import Chunk, PackedBatch
@@ -11,9 +11,11 @@ from datalogd.journal.duplicates import Duplicates
 from datalogd.journal.errors import StreamLimitReached
 from datalogd.journal.limits import Limits
 from datalogd.journal.numbering import Epoch, Numbering
+from datalogd.journal.old_streams import adopt_old_streams
+from datalogd.journal.streams import Key, Streams
 from datalogd.journal.tail import Tail
-from datalogd.links.fairness.shares import has_had_its_share
-from datalogd.records import Stream
+from datalogd.labels.config import Labelling
+from datalogd.labels.model import Labels
 
 _NO_NUMBER = -(2**63)
 
@@ -23,10 +25,20 @@ class Head:
     """Enough about a stream to store its next record without reading the disk."""
 
     id: int
+
+    streams: list[int]
+    """The streams to look for duplicates in: this one, and any split from it."""
+
     epoch: Epoch | None = None
     highest_number: int = _NO_NUMBER
     latest_clock: int = EARLIEST - 1
     layout: int | None = None
+
+    labelling: Labelling | None = None
+    """The configuration whose labels have been noted for this stream."""
+
+    old_labels: Sequence[Labels] = ()
+    """The labels that format 1 may have applied to its stored records."""
 
 
 class Intake:
@@ -36,17 +48,34 @@ class Intake:
         self.db = db
         self.limits = limits
         self.tail = Tail(db)
-        self.heads: dict[tuple[str, str, str], Head] = {}
+        self.heads: dict[Key, Head] = {}
         self._field_lists = FieldLists(db)
+        self._streams = Streams(db, limits, self.tail)
         self._duplicates = Duplicates(db, self._field_lists)
         self._numbering = Numbering(db, self.tail)
-        self._stream_counts: dict[str, int] = {}
-        self._streams_added: Counter[tuple[str, str | None]] = Counter()
+        self._labelling: Labelling | None = None
+        self._version = self._stored_version()
 
-    def store(self, batch: PackedBatch, now: int) -> None:
-        """Store a batch, or raise `LimitReached` having changed nothing."""
+    def is_out_of_date(self) -> bool:
+        """Whether a command in another process has changed what this remembers."""
+        return self._stored_version() != self._version
+
+    def relabel(self, labelling: Labelling, sources: Iterable[str]) -> None:
+        """Note the labels of these sources' streams now, not at their next records.
+
+        A stream's new name then selects it, and shows on the page, at once.
+        """
+        self._adopt_old_streams(labelling)
+        for source in sources:
+            for id, key in self._streams.of_source(source):
+                self._note_labels(id, key, labelling)
+
+    def store(self, batch: PackedBatch, now: int, labelling: Labelling) -> None:
+        """Store a batch as it was sent, or raise `LimitReached` having stored none."""
         stream = batch.stream
-        head = self.heads.get(stream.key) or self._load_head(stream, batch.peer)
+        head = self.heads.get(stream.key)
+        if head is None or head.labelling is not labelling:
+            head = self._prepare_head(stream.key, batch.peer, labelling)
         layout = self._field_lists.find(
             stream.protocol, batch.row_format.spec, stream.fields
         )
@@ -54,7 +83,7 @@ class Intake:
             layout = head.layout = self._use_layout(head, batch, layout)
         for chunk in batch.chunks:
             first = chunk.number
-            # A number or a reading beyond all so far cannot be a duplicate's.
+            # A duplicate cannot have the highest number or the latest reading so far.
             if (
                 first is None
                 or first > head.highest_number
@@ -63,22 +92,17 @@ class Intake:
                     and min(chunk.clocks) > head.latest_clock
                 )
             ):
-                self._append(head, layout, batch, chunk, now, False)
+                self._append(head, layout, batch, chunk, now)
                 continue
             self.tail.settle_stream(head.id)
-            for part, is_repeat in self._duplicates.new_parts(
-                head.id, layout, chunk, first
+            fields = self._field_lists.get(layout)
+            for part in self._duplicates.new_parts(
+                head.streams, fields, chunk, head.old_labels
             ):
-                self._append(head, layout, batch, part, now, is_repeat)
+                self._append(head, layout, batch, part, now)
 
     def _append(
-        self,
-        head: Head,
-        layout: int,
-        batch: PackedBatch,
-        chunk: Chunk,
-        now: int,
-        is_repeat: bool,
+        self, head: Head, layout: int, batch: PackedBatch, chunk: Chunk, now: int
     ) -> None:
         first, clocks, utc_offset, rows, received = chunk
         continues = None
@@ -103,49 +127,63 @@ class Intake:
                 head.latest_clock = latest
         if received is None:
             received = now if utc_offset is not None else clocks[0]
+        separator = batch.row_format.separator
         self.tail.append(
-            *(head.id, layout, chunk, batch.row_format.separator),
-            *(received, batch.clock_offset, continues, is_repeat),
+            head.id, layout, chunk, separator, received, batch.clock_offset, continues
         )
 
-    def _load_head(self, stream: Stream, peer: str | None) -> Head:
-        row = self.db.execute(
-            "SELECT id, epoch, coalesce(highest_number, ?), coalesce(latest_clock, ?) "
-            "FROM streams WHERE source = ? AND station = ? AND table_name = ?",
-            (_NO_NUMBER, EARLIEST - 1, *stream.key),
-        ).fetchone()
-        if row is None:
-            head = Head(self._add_stream(stream, peer))
+    def _prepare_head(self, key: Key, peer: str | None, labelling: Labelling) -> Head:
+        self._adopt_old_streams(labelling)
+        head = self.heads.get(key)
+        if head is None and (ids := self._streams.find(key)):
+            head = self.heads[key] = self._load_head(ids)
+        if head is None:
+            id = self._streams.add(key, peer)
+            head = self.heads[key] = Head(id, [id])
+            self._streams.note_labels(id, key, labelling, is_new=True)
         else:
-            epoch = None if row[1] is None else self._numbering.epoch(row[1])
-            head = Head(row[0], epoch, *row[2:])
-        self.heads[stream.key] = head
+            self._note_labels(head.id, key, labelling)
+            head.old_labels = self._streams.old_labels(head.streams, key, labelling)
+        head.labelling = labelling
         return head
 
-    def _add_stream(self, stream: Stream, peer: str | None) -> int:
-        source = stream.source
-        if source not in self._stream_counts:
-            (self._stream_counts[source],) = self.db.execute(
-                "SELECT count(*) FROM streams WHERE source = ?", (source,)
+    def _load_head(self, ids: list[int]) -> Head:
+        head = Head(ids[0], ids)
+        for id in ids:
+            epoch, number, clock = self.db.execute(
+                "SELECT epoch, highest_number, latest_clock FROM streams WHERE id = ?",
+                (id,),
             ).fetchone()
-        count, own = self._stream_counts[source], self._streams_added[source, peer]
-        advice = f"if station {stream.station[:80]!r} is real, raise limits.streams"
-        if count >= self.limits.streams:
-            raise StreamLimitReached(
-                f"the source already has {self.limits.streams} streams; {advice}"
-            )
-        if peer is not None and has_had_its_share(own, count, self.limits.streams):
-            raise StreamLimitReached(
-                f"{peer} has added {own} streams, and the source's last "
-                f"{self.limits.streams - count} are kept for other peers; {advice}"
-            )
-        self._streams_added[source, peer] += 1
-        self._stream_counts[source] += 1
-        added = self.db.execute(
-            "INSERT INTO streams (source, station, table_name) VALUES (?, ?, ?)",
-            stream.key,
-        )
-        return added.lastrowid or 0
+            if id == head.id and epoch is not None:
+                head.epoch = self._numbering.epoch(epoch)
+            if number is not None:
+                head.highest_number = max(head.highest_number, number)
+            if clock is not None:
+                head.latest_clock = max(head.latest_clock, clock)
+        return head
+
+    def _adopt_old_streams(self, labelling: Labelling) -> None:
+        if labelling is not self._labelling:
+            self._labelling = labelling
+            if adopt_old_streams(self.db, labelling):
+                self.tail.settle()
+                self.heads.clear()
+                self._announce_change()
+
+    def _note_labels(self, id: int, key: Key, labelling: Labelling) -> None:
+        if self._streams.note_labels(id, key, labelling):
+            self._announce_change()
+            # A new time zone has moved the times of the stream's epochs.
+            if (head := self.heads.get(key)) and head.epoch:
+                self.tail.settle_stream(head.id)
+                head.epoch = self._numbering.epoch(head.epoch.id)
+
+    def _announce_change(self) -> None:
+        self.db.execute("UPDATE state SET version = version + 1")
+        self._version += 1
+
+    def _stored_version(self) -> int:
+        return int(self.db.execute("SELECT version FROM state").fetchone()[0])
 
     def _use_layout(self, head: Head, batch: PackedBatch, layout: int | None) -> int:
         stream = batch.stream

@@ -7,18 +7,18 @@ from datalogd.options import Options
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Each is set well above real use. The manual describes them."""
+    """Bounds on what devices can make the journal hold. Each is far above real use."""
 
     streams: int = 20_000
-    """For each source."""
+    """The most streams that one source may have."""
     field_lists: int = 256
-    """For each stream."""
+    """The most lists of fields that one stream may have had."""
     pending_bytes: int = 16 * 2**20
-    """Waiting to be committed."""
+    """The most bytes that may wait to be committed."""
     rejects: int = 100_000
-    """Of those that are the only copy, and again of those that are not."""
+    """The most rejects. Those that a device still holds are counted separately."""
     reject_bytes: int = 256 * 2**20
-    """Likewise."""
+    """The most bytes that rejects may take, counted in the same way."""
 
     @classmethod
     def from_config(cls, table: Options) -> "Limits":

@@ -25,7 +25,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
-from datalogd._util.timestamps import DAY, SECOND
+from datalogd._util.timestamps import DAY
 from datalogd.journal.chunks import decode_clocks
 from datalogd.journal.tail import CHUNKS_BY_TIME, Tail
 
@@ -36,7 +36,7 @@ EPOCHS_SEARCHED = 16
 _CLOCK_RESET = 5 * 365 * DAY
 
 _STORED_WITHIN = f"""
-    SELECT number, count, utc_offset, data FROM chunks WHERE position IN (
+    SELECT number, count, earliest, data FROM chunks WHERE position IN (
         SELECT position FROM (
             SELECT position, number, count
             FROM {CHUNKS_BY_TIME.format(stream=":stream")} LIMIT 4096
@@ -193,9 +193,8 @@ class Numbering:
         self._open_gap(epoch, epoch.last, number, before, epoch.last_time, time)
         epoch.last, epoch.last_time = number, time
         if time >= epochs[0].last_time:
-            epochs.sort(
-                key=lambda each: each is not epoch
-            )  # It is now the growing one.
+            # It is now the growing epoch, which is kept first.
+            epochs.sort(key=lambda each: each is not epoch)
 
     def _gap_at(self, epoch: Epoch, number: int) -> _Gap | None:
         if not epoch.first < number < epoch.last:
@@ -222,13 +221,15 @@ class Numbering:
         """The numbers of the stored records that fit a gap in number and time."""
         self._tail.settle_stream(stream)
         chunks = self._db.execute(_STORED_WITHIN, {"stream": stream, **gap._asdict()})
-        return {
-            number
-            for first, count, utc_offset, data in chunks
-            for number, clock in enumerate(decode_clocks(data, count), first)
-            if gap.first <= number <= gap.last
-            and gap.earliest <= clock - (utc_offset or 0) * SECOND <= gap.latest
-        }
+        found = set()
+        for first, count, earliest, data in chunks:
+            clocks = decode_clocks(data, count)
+            shift = min(clocks) - earliest  # The UTC offset, after any correction.
+            for number, clock in enumerate(clocks, first):
+                is_missing = gap.first <= number <= gap.last
+                if is_missing and gap.earliest <= clock - shift <= gap.latest:
+                    found.add(number)
+        return found
 
     def _fill(self, gap: _Gap, number: int, times: Sequence[int]) -> int:
         """Take records out of a gap for as long as they fit. Returns how many."""

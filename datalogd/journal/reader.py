@@ -3,13 +3,20 @@
 import json
 import sqlite3
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from datalogd.journal.cursors import Cursor, read_cursors
+from datalogd._util.timestamps import DAY
+from datalogd.journal.cursors import (
+    LAST_CORRECTION,
+    Cursor,
+    OwedCorrection,
+    owed_corrections,
+    read_cursors,
+)
 from datalogd.journal.database import (
     FILE_NAME,
     connect_for_reading,
@@ -18,17 +25,23 @@ from datalogd.journal.database import (
     transaction,
 )
 from datalogd.journal.decoding import COLUMNS, Decoder, StoredChunk, to_batches
+from datalogd.journal.holes import count_removed
+from datalogd.journal.labelings import ALL
+from datalogd.journal.migrations import add_stand_ins, drop_stand_ins, is_format_1
+from datalogd.journal.old_streams import match_old_streams
 from datalogd.journal.rejects import StoredReject, read_rejects
 from datalogd.journal.selection import Selection
 from datalogd.journal.tail import CHUNKS_BY_TIME, END
-from datalogd.records import Batch, Record
+from datalogd.labels.config import Labelling
+from datalogd.records import Batch
 
 PAGE_RECORDS = 2000
 PAGE_VALUES = 100_000
 PAGE_BYTES = 2 * 2**20
 
-# Positions that one query may scan: a long read would keep SQLite's log growing.
-_WINDOW = 100_000
+PAGE_POSITIONS = 100_000
+"""The most positions that one page scans. SQLite's log cannot shrink during a read."""
+
 # With more chunks than this to visit, scanning is as quick as seeking.
 _MOST_SOUGHT = 200_000
 _CHECKED_BYTES = 16 * 2**20
@@ -63,8 +76,12 @@ class JournalReader:
     def __init__(self, directory: str | PathLike[str]) -> None:
         self.path = Path(directory) / FILE_NAME
         self.db = connect_for_reading(Path(directory))
+        self._last_correction = ALL
         with explained(self.path):
-            self.decoder = Decoder(self.db, self.path)
+            self._has_stand_ins = is_format_1(self.db)
+            if self._has_stand_ins:
+                add_stand_ins(self.db)
+            self.decoder = Decoder(self.db)
 
     def __enter__(self) -> Self:
         return self
@@ -73,8 +90,79 @@ class JournalReader:
         self.close()
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Close the file."""
         self.db.close()
+
+    def batches(self, selection: Selection = _EVERYTHING) -> Iterator[Batch]:
+        """The selected records, in the order stored, in constant memory."""
+        for page in self.pages(selection):
+            yield from to_batches(list(within_times(page.chunks, selection)))
+
+    def gaps(self, selection: Selection = _EVERYTHING) -> Iterator[Gap]:
+        """The gaps that are still open, by stream and then by number."""
+        with self.snapshot():
+            rows = self.db.execute(
+                "SELECT source, station, table_name, gaps.first, gaps.last "
+                "FROM gaps JOIN epochs ON epochs.id = gaps.epoch "
+                "JOIN named_streams AS named ON named.id = epochs.stream "
+                f"WHERE {selection.streams_sql('named.id')} "
+                "AND latest >= :earliest AND earliest <= :latest "
+                "ORDER BY 1, 2, 3, 4, 5",
+                selection.parameters(),
+            )
+        with explained(self.path):
+            yield from map(Gap._make, rows)
+
+    # The methods below are not public.
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Read the journal as it is at one moment, and explain SQLite's errors."""
+        with explained(self.path), transaction(self.db):
+            if self._has_stand_ins and not is_format_1(self.db):
+                drop_stand_ins(self.db)
+                self._has_stand_ins = False
+            self.decoder.refresh()
+            yield
+
+    def assume(self, labelling: Labelling) -> None:
+        """Know streams by the names of a configuration that no daemon has run yet."""
+        db = self.db
+        with self.snapshot():
+            old = match_old_streams(db, labelling)
+            self.decoder.assume(old)
+            names = [(id, *stream[:3]) for id, stream in old.items()]
+            for id, source, station, table in db.execute(
+                "SELECT id, source, sent_station, sent_table FROM named_streams"
+            ).fetchall():
+                if id not in old and (labels := labelling.get(source)):
+                    given = labels.names_given(station, table)
+                    if given != (station, table):
+                        names.append((id, source, *given))
+            db.execute(
+                "CREATE TEMP TABLE assumed (stream, source, station, table_name)"
+            )
+            db.executemany("INSERT INTO assumed VALUES (?, ?, ?, ?)", names)
+            stored = "SELECT * FROM main.known_names"
+            if self._has_stand_ins:
+                db.execute("DROP VIEW temp.known_names")
+                stored = "SELECT id, source, station, table_name FROM streams"
+            db.execute(
+                "CREATE TEMP VIEW known_names AS "
+                f"SELECT * FROM assumed UNION ALL {stored}"
+            )
+
+    def ignore_later_corrections(self) -> None:
+        """Go on reading records as they are now, even if they are corrected."""
+        with self.snapshot():
+            (self._last_correction,) = self.db.execute(LAST_CORRECTION).fetchone()
+
+    def keep_temporary_tables_in_memory(self) -> None:
+        """Have SQLite write no temporary files. It drops all temporary tables."""
+        self.db.execute("PRAGMA temp_store = MEMORY")
+        if self._has_stand_ins:
+            drop_stand_ins(self.db)
+            add_stand_ins(self.db)
 
     def interrupt(self) -> None:
         """Make a query that is running fail at once. Any thread may call this."""
@@ -91,37 +179,13 @@ class JournalReader:
 
     def cursors(self) -> dict[str, Cursor]:
         """The cursor of every sink that has been configured."""
-        with explained(self.path):
+        with self.snapshot():
             return read_cursors(self.db)
 
-    def stream_names(self, id: int | None = None) -> list[tuple[str, str, str]]:
-        """The source, station and table of the stream with this id, or of all."""
-        query = "SELECT source, station, table_name FROM streams"
-        with explained(self.path):
-            if id is None:
-                return self.db.execute(query).fetchall()
-            return self.db.execute(f"{query} WHERE id = ?", (id,)).fetchall()
-
-    def batches(self, selection: Selection = _EVERYTHING) -> Iterator[Batch]:
-        """The selected records, in the order stored, in constant memory."""
-        for page in self.pages(selection):
-            yield from select_times(to_batches(page.chunks), selection)
-
-    def gaps(self, selection: Selection = _EVERYTHING) -> Iterator[Gap]:
-        """The gaps that are still open, by stream and then by number."""
-        with explained(self.path):
-            yield from map(
-                Gap._make,
-                self.db.execute(
-                    "SELECT source, station, table_name, gaps.first, gaps.last "
-                    "FROM gaps JOIN epochs ON epochs.id = gaps.epoch "
-                    "JOIN streams ON streams.id = epochs.stream "
-                    f"WHERE {selection.names_sql()} "
-                    "AND latest >= :earliest AND earliest <= :latest "
-                    "ORDER BY 1, 2, 3, 4, 5",
-                    selection.parameters(),
-                ),
-            )
+    def owed_corrections(self, cursor: Cursor) -> list[OwedCorrection]:
+        """The corrections that a sink has yet to take in full, oldest first."""
+        with self.snapshot():
+            return owed_corrections(self.db, cursor)
 
     def rejects(self, selection: Selection = _EVERYTHING) -> Iterator[StoredReject]:
         """The rejects, oldest first. The range of times applies to their arrival."""
@@ -135,6 +199,15 @@ class JournalReader:
                 f"SELECT (SELECT min(position) FROM chunks), ({END})"
             ).fetchone()
         return range(start or end, end)
+
+    def count(self) -> int:
+        """How many records the journal holds."""
+        with self.snapshot():
+            positions = self.positions()
+            (deleted,) = self.db.execute(
+                "SELECT total(count) FROM chunk_times WHERE stream IN deletions"
+            ).fetchone()
+            return len(positions) - count_removed(self.db, positions) - int(deleted)
 
     def check_briefly(self) -> None:
         """Look for damage, in a time that does not grow with the journal.
@@ -150,18 +223,6 @@ class JournalReader:
         position = positions.start
         while position < positions.stop:
             position = self.page(_EVERYTHING, position, positions.stop).next_position
-
-    def field_names(self, selection: Selection = _EVERYTHING) -> list[str]:
-        """Every field that the selected streams have had, oldest first."""
-        with explained(self.path):
-            layouts = self.db.execute(
-                "SELECT DISTINCT layout FROM stream_layouts "
-                "JOIN streams ON id = stream "
-                f"WHERE {selection.names_sql()} ORDER BY layout",
-                selection.parameters(),
-            ).fetchall()
-            fields = (self.decoder.field_lists.get(id).fields for (id,) in layouts)
-            return list({field.name: None for each in fields for field in each})
 
     def pages(self, selection: Selection, stop: int | None = None) -> Iterator[Page]:
         """The chunks that hold the selected records, and perhaps others beside them.
@@ -188,22 +249,39 @@ class JournalReader:
             yield page
 
     def page(
-        self, selection: Selection, start: int, stop: int, records: int = PAGE_RECORDS
+        self,
+        selection: Selection,
+        start: int,
+        stop: int,
+        records: int = PAGE_RECORDS,
+        *,
+        correction: int | None = None,
     ) -> Page:
         """About `records` records from a range of positions, in whole chunks.
 
-        The first chunk may begin before `start`. A page can be empty though
-        there is more to read.
+        The first chunk may begin before `start`. A page can be empty though there is
+        more to read. With `correction`, only the streams that it changed are read, as
+        they were just after it.
         """
-        stop = min(stop, start + max(_WINDOW, records))
-        return self._fetch(
+        stop = min(stop, start + max(PAGE_POSITIONS, records))
+        condition = (
             "position >= coalesce((SELECT max(position) FROM chunks "
             "WHERE position <= :start), 0) AND position < :stop "
-            f"AND position + count > :start AND {_chunks_sql(selection)}",
-            {**selection.parameters(), "start": start, "stop": stop},
-            stop,
-            records,
+            f"AND position + count > :start AND {_chunks_sql(selection)}"
         )
+        if correction is not None:
+            condition += (
+                " AND stream IN (SELECT stream FROM labelings "
+                f"WHERE correction = {correction:d})"
+            )
+        with self.snapshot():
+            parameters = {**self._parameters(selection), "start": start, "stop": stop}
+            return self._fetch(condition, parameters, stop, records, correction)
+
+    def last_record(self, position: int | None) -> StoredChunk | None:
+        """The last record of the chunk at a position, if that is still stored."""
+        chunks = self._fetch("position = :position", {"position": position}, 0).chunks
+        return chunks[-1].part(chunks[-1].stop - 1, ALL) if chunks else None
 
     def _fetch(
         self,
@@ -211,38 +289,52 @@ class JournalReader:
         parameters: dict[str, Any],
         stop: int,
         records: int = PAGE_RECORDS,
+        correction: int | None = None,
     ) -> Page:
         chunks: list[StoredChunk] = []
+        decoder, last = self.decoder, correction or self._last_correction
         # Wide records make shorter pages, so that memory stays bounded.
         values, size = max(PAGE_VALUES, 16 * records), max(PAGE_BYTES, 128 * records)
-        with explained(self.path):
+        with self.snapshot():
             rows = self.db.execute(
-                f"SELECT {COLUMNS} FROM chunks WHERE {condition} ORDER BY position",
+                f"SELECT {COLUMNS} FROM chunks WHERE {condition} "
+                "AND stream NOT IN deletions ORDER BY position",
                 parameters,
             )
             try:
                 for row in rows:
                     if records <= 0 or values <= 0 or size <= 0:
                         return Page(chunks, row[0])
-                    chunks.append(stored := self.decoder.chunk(row))
+                    stored = decoder.chunk(row)
+                    chunks += decoder.corrected(stored, last)
                     count = len(stored.chunk.rows)
                     records -= count
-                    values -= count * len(stored.shape.field_list.fields)
+                    values -= count * len(stored.view.fields.sent)
                     size -= len(row[-1])
                     stop = max(stop, stored.position + count)
             finally:
                 rows.close()
         return Page(chunks, stop)
 
+    def _parameters(self, selection: Selection) -> dict[str, Any]:
+        parameters = selection.parameters()
+        unindexed = "SELECT 1 FROM corrections WHERE unindexed NOT NULL"
+        if selection.has_times and self.db.execute(unindexed).fetchall():
+            # The index still has some times from before a correction, and no two
+            # time zones are more than two days apart.
+            parameters["earliest"] -= 2 * DAY
+            parameters["latest"] += 2 * DAY
+        return parameters
+
     def _seek(self, selection: Selection, stop: int) -> "array[int] | None":
         """The selected chunks' positions, unless there are very many."""
-        with explained(self.path), transaction(self.db):
+        with self.snapshot():
             rows = self.db.execute(
                 f"""
                 SELECT position FROM (
                     SELECT position
                     FROM streams CROSS JOIN {CHUNKS_BY_TIME.format(stream="streams.id")}
-                    WHERE {selection.names_sql()}
+                    WHERE {selection.streams_sql("streams.id")}
                     UNION ALL
                     SELECT position FROM chunks
                     WHERE position >= (SELECT settled FROM meta)
@@ -250,7 +342,7 @@ class JournalReader:
                     LIMIT {_MOST_SOUGHT}
                 ) ORDER BY position
                 """,
-                selection.parameters(),
+                self._parameters(selection),
             )
             found = array("q", (position for (position,) in rows))
         if len(found) == _MOST_SOUGHT:
@@ -258,21 +350,18 @@ class JournalReader:
         return array("q", (position for position in found if position < stop))
 
 
-def select_times(batches: Iterable[Batch], selection: Selection) -> Iterator[Batch]:
-    """Leave out the records that are outside a selection's range of times."""
-    since, until = selection.since, selection.until
-    for batch in batches:
-        records: Sequence[Record] = batch.records
-        if since is not None:
-            records = [record for record in records if record.time >= since]
-        if until is not None:
-            records = [record for record in records if record.time < until]
-        if records:
-            yield Batch(batch.stream, records)
+def within_times(
+    chunks: Iterable[StoredChunk], selection: Selection
+) -> Iterator[StoredChunk]:
+    """The parts of some chunks that are within a selection's range of times."""
+    if not selection.has_times:
+        yield from chunks
+        return
+    selected = range(selection.earliest, selection.latest + 1)
+    for stored in chunks:
+        yield from stored.parts_where(map(selected.__contains__, stored.times()))
 
 
 def _chunks_sql(selection: Selection) -> str:
-    condition = "latest >= :earliest AND earliest <= :latest"
-    if (names := selection.names_sql()) != "true":
-        condition += f" AND stream IN (SELECT id FROM streams WHERE {names})"
-    return condition
+    streams = selection.streams_sql("stream")
+    return f"latest >= :earliest AND earliest <= :latest AND {streams}"

@@ -24,7 +24,7 @@ class StoredReject:
 
     id: int
     received: datetime
-    """The first time: the same input is kept once, however often it comes."""
+    """When it first came. The same input is kept once, however often it comes."""
     reject: Reject
 
     def as_json(self) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def read_rejects(
     id = 2**63 - 1 if newest_first else 0
     while rows := db.execute(
         "SELECT id, received, source, station, table_name, sink, acknowledged, reason, "
-        f"data FROM rejects WHERE id {beyond} :id AND {selection.names_sql()} "
+        f"data FROM rejects WHERE id {beyond} :id AND {selection.rejects_sql()} "
         f"AND received BETWEEN :earliest AND :latest ORDER BY id {order} LIMIT {_PAGE}",
         {**selection.parameters(), "id": id},
     ).fetchall():

@@ -14,9 +14,11 @@ from twisted.logger import Logger
 from datalogd._util.deferreds import sleep
 from datalogd._util.logs import describe
 from datalogd._util.timestamps import DAY, SECOND
-from datalogd.journal.cursors import read_cursors, remove_cursor
-from datalogd.journal.database import connect_for_writing, transaction
+from datalogd.journal import upkeep
+from datalogd.journal.cursors import owed_corrections, read_cursors, remove_cursor
+from datalogd.journal.database import connect_for_writing, release_pages, transaction
 from datalogd.journal.expiry import aged_before
+from datalogd.journal.holes import add_leading_hole
 from datalogd.journal.numbering import forget_epochs
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.service import Journal
@@ -25,13 +27,15 @@ from datalogd.options import Options
 
 PASS_SECONDS = 60
 MOST_ROWS = 256
-"""Removed in one transaction, which acknowledgements have to wait for."""
+"""The most rows removed in one transaction, which acknowledgements wait for."""
 MOST_BYTES = 2**19
-"""Likewise."""
+"""The most bytes of records removed in one transaction."""
 
-# Less than these is a missing or mistaken unit: "6m" is not six months.
+# A value below these has a missing or mistaken unit: "6m" is not six months.
 _LEAST_AGE = 3600
 _LEAST_SIZE = 10**6
+# A smaller number of seconds than this was probably meant as days.
+_USUAL_AGE = 86_400
 _SLACK_BYTES = 2**17
 _REJECT_OVERHEAD = 200
 
@@ -40,7 +44,7 @@ _log = Logger(namespace="datalogd.retention")
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
-    """What the journal may let go of. By default, nothing."""
+    """What may be removed from the journal. By default, nothing may."""
 
     max_age: float | None = None
     """Seconds since a record was received."""
@@ -61,6 +65,8 @@ class Policy:
             table.complain(
                 "max_age", 'must be an hour or more, such as "90d" (m is minutes)'
             )
+        else:
+            table.warn_of_doubtful_duration("max_age", least_without_unit=_USUAL_AGE)
         if (policy.max_size or _LEAST_SIZE) < _LEAST_SIZE:
             table.complain("max_size", 'must be 1 MB or more, such as "2GB"')
         for name in policy.forget_sinks:
@@ -70,14 +76,14 @@ class Policy:
 
 
 class _Rules(NamedTuple):
-    """What one pass goes by."""
+    """The settings for one pass over the journal."""
 
     sinks: frozenset[str]
     max_size: int | None
     aged: int
-    """The position before which records have been kept long enough ..."""
+    """The position before which records have been kept long enough."""
     young: range
-    """... unless they were received at one of these times."""
+    """A record that was received at one of these times is kept all the same."""
 
 
 class _Step(NamedTuple):
@@ -142,6 +148,9 @@ class Retention(Service):
     async def _apply(self, policy: Policy) -> str | None:
         """Make one pass, and return what held it back."""
         journal = self._journal
+        # A correction or a deletion that was killed may have left work behind.
+        while self.running and await journal.read(lambda r: upkeep.is_needed(r.db)):
+            await journal.transact(upkeep.do_some)
         if policy.forget_sinks:
             await self._forget_sinks()
         if policy.max_age is None and policy.max_size is None:
@@ -188,7 +197,7 @@ class Retention(Service):
         return _Rules(self.sinks, policy.max_size, aged, range(now - age, now + DAY))
 
     def _outlived(self, age: float) -> int:
-        """The end of what has been kept for `age` in this run, whatever the clock."""
+        """The position before which records are `age` old by this run's uptime."""
         marks = self._marks
         if not marks or self._uptime - marks[-1][0] >= age / 100:
             marks.append((self._uptime, self._journal.end))
@@ -205,12 +214,14 @@ def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
             disposable, precious = _reject_bytes(db)
             if disposable > (rules.max_size or 0) // 10:
                 return _Step(too_many_rejects=True)
-            # No record is to go for the sake of what retention cannot remove.
+            # These rejects cannot be removed, and no record goes to make room for them.
             excess -= precious
         (settled,) = db.execute("SELECT settled FROM meta").fetchone()
         # A sink that is new has no cursor yet, and may want everything.
         places = dict.fromkeys(rules.sinks, 0)
-        places |= {name: each.position for name, each in read_cursors(db).items()}
+        for name, cursor in read_cursors(db).items():
+            owed = [each.positions.start for each in owed_corrections(db, cursor)]
+            places[name] = min([cursor.position, *owed])
         taken = min(places.values(), default=db.execute(END).fetchone()[0])
         chunks = db.execute(
             "SELECT position + count, received, length(data) FROM chunks "
@@ -283,7 +294,9 @@ def _remove_chunks(db: sqlite3.Connection, rules: _Rules) -> None:
         stop,
     )
     db.execute("DELETE FROM chunks WHERE position < ?", stop)
-    _release_pages(db)
+    if stop[0]:
+        add_leading_hole(db, *stop)
+    release_pages(db, MOST_ROWS)
 
 
 def _leftovers(
@@ -296,7 +309,7 @@ def _leftovers(
         f"SELECT epoch, last FROM gaps WHERE position < ? LIMIT {MOST_ROWS}", (start,)
     ).fetchall()
     # These are of input that was never acknowledged, so the device still has it.
-    # They go with the records of their time, which is proof against a clock's jump.
+    # They go when the records of their time do, so a jump of the clock removes none.
     rejects = db.execute(
         "SELECT id FROM (SELECT id, received FROM rejects WHERE precious = 0 "
         "ORDER BY id LIMIT 16) WHERE :any_aged AND received < min(:young, coalesce("
@@ -315,13 +328,7 @@ def _remove_leftovers(
     db.executemany("DELETE FROM gaps WHERE epoch = ? AND last = ?", gaps)
     forget_epochs(db, {epoch for epoch, _ in gaps})
     db.executemany("DELETE FROM rejects WHERE id = ? AND precious = 0", rejects)
-    _release_pages(db)
-
-
-def _release_pages(db: sqlite3.Connection) -> None:
-    # One at a time, because Python steps a statement without columns only once.
-    for _ in range(min(_pragma(db, "freelist_count"), MOST_ROWS)):
-        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+    release_pages(db, MOST_ROWS)
 
 
 def _shrink_file(reader: JournalReader) -> None:

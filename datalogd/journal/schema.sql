@@ -1,4 +1,5 @@
--- The journal, format 1. Times are microseconds since 1970 UTC.
+-- The journal's records. schema_2.sql has the tables that format 2 added. Times are
+-- microseconds since 1970 UTC.
 --
 -- A commit normally appends to `chunks` and touches nothing else. The tables
 -- marked "settled" describe only the chunks before meta.settled, and are brought
@@ -55,12 +56,12 @@ CREATE TABLE chunks (
     count INTEGER NOT NULL,
     number INTEGER,                  -- of the first record; the rest follow it
     received INTEGER NOT NULL,
-    earliest INTEGER NOT NULL,
+    earliest INTEGER NOT NULL,       -- the records' times, after any correction
     latest INTEGER NOT NULL,
-    utc_offset INTEGER,              -- seconds; NULL if the device sent no times
+    utc_offset INTEGER,              -- seconds, on arrival; NULL if the device sent no times
     clock_offset REAL,               -- seconds by which the station's clock was fast
     epoch INTEGER,                   -- set if the chunk simply continues this epoch
-    is_repeat INTEGER NOT NULL,      -- whether equal records may have come before
+    is_repeat INTEGER NOT NULL,      -- whether the ids depend on the time received
     checksum INTEGER NOT NULL,
     data BLOB NOT NULL               -- each record's clock (int64, little-endian); the rows
 );

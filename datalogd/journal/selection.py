@@ -6,19 +6,35 @@ from datetime import datetime
 from typing import Any
 
 from datalogd._util.timestamps import DAY, EARLIEST, LATEST, to_micros
+from datalogd.options import Options
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """Some streams, and a range of record times. ``None`` means all."""
+    """Some streams, and a range of record times. ``None`` means all.
+
+    A station or a table is selected by the name that its device sends, or by any name
+    that it has been given. Either way, its whole history is selected.
+    """
 
     sources: Collection[str] | None = None
     stations: Collection[str] | None = None
     tables: Collection[str] | None = None
+
     since: datetime | None = None
     """Inclusive."""
+
     until: datetime | None = None
     """Exclusive."""
+
+    @classmethod
+    def from_config(cls, table: Options) -> "Selection":
+        """Read the keys ``sources``, ``stations`` and ``tables``."""
+        return cls(
+            sources=table.strings("sources", None),
+            stations=table.strings("stations", None),
+            tables=table.strings("tables", None),
+        )
 
     @property
     def earliest(self) -> int:
@@ -30,16 +46,43 @@ class Selection:
         """The last microsecond that is selected."""
         return LATEST + DAY if self.until is None else to_micros(self.until) - 1
 
-    def names_sql(self) -> str:
-        """A condition on the columns that name a stream. It needs `parameters`."""
-        conditions = []
-        for column, names in self._names().items():
-            marks = ", ".join(f":{column}{index}" for index in range(len(names)))
-            conditions.append(f"{column} IN ({marks})")
-        return " AND ".join(conditions) or "true"
+    @property
+    def has_names(self) -> bool:
+        """Whether some streams may be left out."""
+        return bool(self._conditions())
+
+    @property
+    def has_times(self) -> bool:
+        """Whether some times are left out."""
+        return self.since is not None or self.until is not None
+
+    def streams_sql(self, id: str) -> str:
+        """A condition on `id`, a column of stream ids. It needs `parameters`."""
+        tests = [
+            f"{id} IN (SELECT stream FROM known_names WHERE {condition})"
+            if column != "source"
+            else f"{id} IN (SELECT id FROM streams WHERE {condition})"
+            for column, condition in self._conditions().items()
+        ]
+        return " AND ".join(tests) or "true"
+
+    def rejects_sql(self) -> str:
+        """A condition on the table ``rejects``. It needs `parameters`.
+
+        A reject has the names that were in force when it came, and may have no stream.
+        """
+        tests = [
+            f"({condition} OR (source, {column}) IN ("
+            f"SELECT source, {column} FROM known_names WHERE stream IN "
+            f"(SELECT stream FROM known_names WHERE {condition})))"
+            if column != "source"
+            else condition
+            for column, condition in self._conditions().items()
+        ]
+        return " AND ".join(tests) or "true"
 
     def parameters(self) -> dict[str, Any]:
-        """The values for `names_sql`, and ``earliest`` and ``latest``."""
+        """The values for the conditions above, and ``earliest`` and ``latest``."""
         names = {
             # A name from the command line may hold bytes that are not text.
             f"{column}{index}": name.encode(errors="backslashreplace").decode()
@@ -47,6 +90,13 @@ class Selection:
             for index, name in enumerate(each)
         }
         return {**names, "earliest": self.earliest, "latest": self.latest}
+
+    def _conditions(self) -> dict[str, str]:
+        conditions = {}
+        for column, names in self._names().items():
+            marks = ", ".join(f":{column}{index}" for index in range(len(names)))
+            conditions[column] = f"{column} IN ({marks})"
+        return conditions
 
     def _names(self) -> dict[str, Collection[str]]:
         columns = {

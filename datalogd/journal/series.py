@@ -9,12 +9,13 @@ from itertools import compress, groupby, islice, repeat
 from operator import itemgetter, le
 from typing import Any
 
-from datalogd._util.row_formats import BinaryRows
+from datalogd._util.row_formats import BinaryRows, shortest_singles
 from datalogd._util.timestamps import DAY, EARLIEST, LATEST, SECOND
-from datalogd.journal.chunks import FieldList, decode_data
-from datalogd.journal.database import transaction
+from datalogd.journal.decoding import COLUMNS
+from datalogd.journal.names import possible_views
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.tail import CHUNKS_BY_TIME
+from datalogd.journal.views import View
 from datalogd.records import Field, FieldType
 
 MOST_RECORDS = 1_000_000
@@ -56,19 +57,13 @@ _FROM = f"""
     )
 """
 _LAST_CHUNK = f"""
-    chunks WHERE position = coalesce(
+    SELECT coalesce(
         (SELECT max(position) FROM {_TAIL}),
         (SELECT last_chunk FROM streams WHERE id = :stream))
 """
-_LAYOUTS = f"""
-    SELECT layout FROM stream_layouts WHERE stream = :stream
-    ORDER BY layout IS (SELECT layout FROM {_LAST_CHUNK}) DESC, layout DESC
-"""
-_LAST_STORED = f"""
-    SELECT substr(data, 8 * count - 7, 8), coalesce(utc_offset, 0), received
-    FROM {_LAST_CHUNK}
-"""
 
+_Part = tuple[View, Sequence[int], Sequence[bytes]]
+"""The view, the times and the rows of some records."""
 
 _Columns = tuple["array[int]", list["array[float]"], set[str]]
 """Times, a column for each field (NaN is missing), and the 32-bit fields' names."""
@@ -91,22 +86,24 @@ class StreamHistory:
     """
 
     def __init__(self, reader: JournalReader, stream: int) -> None:
+        self._reader = reader
         self._db = reader.db
-        self._field_lists = reader.decoder.field_lists
         self._stream = stream
         self._widest = 1
         self._fields: dict[str, Field] = {}
+        (position,) = self._db.execute(_LAST_CHUNK, {"stream": stream}).fetchone()
+        self._last = reader.last_record(position)
 
     def fields(self) -> dict[str, Field]:
         """Every numeric or boolean field that the stream has had, in its last form."""
-        found = self._fields
-        for (id,) in self._db.execute(_LAYOUTS, {"stream": self._stream}).fetchall():
-            fields = self._field_lists.get(id).fields
-            self._widest = max(self._widest, len(fields))
-            for field in fields:
+        views = [self._last.view] if self._last else []
+        views += possible_views(self._reader, self._stream)
+        for view in views:
+            self._widest = max(self._widest, len(view.stream.fields))
+            for field in view.stream.fields:
                 if field.type in _PLOTTED:
-                    found.setdefault(field.name, field)
-        return found
+                    self._fields.setdefault(field.name, field)
+        return self._fields
 
     def last_before(self, time: int) -> int | None:
         """The time of the latest record before `time`."""
@@ -134,11 +131,9 @@ class StreamHistory:
 
     def _newest(self, *, allow_implausible: bool) -> int:
         """The latest plausible time, or else that of the record stored last."""
-        for clock, offset, received in self._db.execute(
-            _LAST_STORED, {"stream": self._stream}
-        ).fetchall():
-            stored: int = int.from_bytes(clock, "little", signed=True) - offset * SECOND
-            plausible = range(_PLAUSIBLE, received + DAY)
+        if self._last is not None:
+            (stored,) = self._last.times()
+            plausible = range(_PLAUSIBLE, (self._last.chunk.received or 0) + DAY)
             if allow_implausible and stored not in plausible:
                 return stored  # A clock that is wrong can still be watched.
             latest = self.last_before(plausible.stop) or 0
@@ -178,26 +173,25 @@ class StreamHistory:
         columns = [array("d") for _ in names]
         singles: set[str] = set()
         doubles: set[str] = set()
-        for id, chunks in groupby(self._chunks(span), itemgetter(0)):
-            field_list = self._field_lists.get(id)
+        for view, chunks in groupby(self._chunks(span), itemgetter(0)):
             places = {
                 field.name: index
-                for index, field in enumerate(field_list.fields)
+                for index, field in enumerate(view.stream.fields)
                 if field.name in names and _is_alike(field, self._fields[field.name])
             }
             for name, index in places.items():
-                is_single = field_list.rows.spec[index : index + 1] == "f"
+                is_single = _is_single(view, index) and not _is_labelled(view, index)
                 (singles if is_single else doubles).add(name)
-            for clocks, rows in _in_bulk(chunks, field_list):
-                times.extend(clocks)
-                found = _columns(field_list, rows, list(places.values()))
+            for some_times, rows in _in_bulk(chunks, len(view.stream.fields)):
+                times.extend(some_times)
+                found = _columns(view, some_times, rows, list(places.values()))
                 by_name = dict(zip(places, found, strict=True))
                 for name, column in zip(names, columns, strict=True):
                     column.extend(by_name.get(name, repeat(math.nan, len(rows))))
         return times, columns, singles - doubles
 
-    def _chunks(self, span: range) -> Iterator[tuple[int, int, int, bytes]]:
-        with transaction(self._db):
+    def _chunks(self, span: range) -> Iterator[_Part]:
+        with self._reader.snapshot():
             found, records = self._db.execute(
                 _OVERLAPPING,
                 {"stream": self._stream, "earliest": span[0], "latest": span[-1]},
@@ -213,48 +207,78 @@ class StreamHistory:
             int(_VALUES_AT_ONCE * len(positions) / (records * self._widest + 1)), 1
         )
         for start in range(0, len(positions), step):
-            yield from self._db.execute(
-                f"SELECT layout, count, coalesce(utc_offset, 0) * {SECOND}, data "
-                "FROM json_each(?) CROSS JOIN chunks ON position = value",
-                (json.dumps(positions[start : start + step]),),
-            ).fetchall()
+            with self._reader.snapshot():
+                rows = self._db.execute(
+                    f"SELECT {COLUMNS} FROM json_each(?) CROSS JOIN chunks "
+                    "ON position = value WHERE stream NOT IN deletions",
+                    (json.dumps(positions[start : start + step]),),
+                ).fetchall()
+                parts = list(self._parts(rows))
+            yield from parts
+
+    def _parts(self, rows: list[Any]) -> Iterator[_Part]:
+        decoder = self._reader.decoder
+        is_corrected = bool(decoder.views.labelings.of(self._stream).corrections)
+        for row in rows:
+            position, stream, layout, count, _, _, utc_offset, _, _, data = row
+            if count == 1 and not is_corrected:
+                # This is the commonest kind, and a day may hold 86,400.
+                clock = int.from_bytes(data[:8], "little", signed=True)
+                view = decoder.views.on_arrival(stream, layout, position)
+                yield view, [clock - (utc_offset or 0) * SECOND], [data[8:]]
+            else:
+                for part in decoder.corrected(decoder.chunk(row)):
+                    yield part.view, part.times(), part.chunk.rows
 
 
 def _in_bulk(
-    chunks: Iterable[tuple[int, int, int, bytes]], field_list: FieldList
+    parts: Iterable[_Part], width: int
 ) -> Iterator[tuple[list[int], list[bytes]]]:
     """The times and rows of chunks, gathered so that they decode quickly."""
-    most = _VALUES_AT_ONCE // (len(field_list.fields) + 1)
+    most = _VALUES_AT_ONCE // (width + 1)
     times: list[int] = []
     rows: list[bytes] = []
-    for _, count, shift, data in chunks:
-        if count == 1:  # The commonest kind, and a day may hold 86,400.
-            times.append(int.from_bytes(data[:8], "little", signed=True) - shift)
-            rows.append(data[8:])
-        else:
-            clocks, more = decode_data(data, count, field_list.rows)
-            times += [clock - shift for clock in clocks]
-            rows += more
+    for _, more_times, more_rows in parts:
+        times += more_times
+        rows += more_rows
         if len(rows) >= most:
             yield times, rows
             times, rows = [], []
     yield times, rows
 
 
+def _is_single(view: View, index: int) -> bool:
+    return view.fields.stored.rows.spec[index : index + 1] == "f"
+
+
+def _is_labelled(view: View, index: int) -> bool:
+    """Whether labels may change the values of a field."""
+    labeller = view.fields.labeller
+    return index in labeller.scalers or index in labeller.codes
+
+
 def _columns(
-    field_list: FieldList, rows: Sequence[bytes], indexes: Sequence[int]
-) -> list[Iterable[float]]:
-    if isinstance(field_list.rows, BinaryRows):
-        data = b"".join(rows)
-        return [_binary_column(field_list.rows, data, index) for index in indexes]
-    records: Sequence[Any] = field_list.rows.decode(rows)
-    return [
-        [math.nan if value is None else value for value in map(itemgetter(i), records)]
-        for i in indexes
-    ]
+    view: View, times: Sequence[int], rows: Sequence[bytes], indexes: Sequence[int]
+) -> Iterator[Iterable[float]]:
+    """The values of some fields, with their labels applied. NaN is a missing one."""
+    row_format = view.fields.stored.rows
+    data, records = b"".join(rows), None
+    for index in indexes:
+        column: Sequence[Any]
+        if isinstance(row_format, BinaryRows):
+            column = _binary_column(row_format, data, index)
+        else:
+            records = row_format.decode(rows) if records is None else records
+            column = [values[index] for values in records]
+        if _is_labelled(view, index):
+            if _is_single(view, index):
+                column = shortest_singles(column)
+            column = view.fields.labeller.apply_to_field(index, column, times)
+        numbers: Sequence[Any] = column
+        yield [math.nan if value is None else value for value in numbers]
 
 
-def _binary_column(rows: BinaryRows, data: bytes, index: int) -> Iterable[float]:
+def _binary_column(rows: BinaryRows, data: bytes, index: int) -> Sequence[float]:
     """Decode one field of many rows, without the cost of decoding the others."""
     numbers = rows.spec.rstrip("?")
     offset = struct.calcsize(">" + numbers[:index])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -40,6 +41,7 @@ from datalogd.journal.limits import Limits
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import store_reject
 from datalogd.journal.writer import Commit, Job, Writer
+from datalogd.labels.config import Labelling
 from datalogd.links.fairness.shares import has_had_its_share
 from datalogd.records import Batch, Reject
 
@@ -78,6 +80,9 @@ class Journal(Service):
         """The position after the last record that is safe."""
         self.grown = Signal()
         """Fires when `end` has moved."""
+        self.labelling: Labelling = {}
+        """The labels that new records are noted as having. See `relabel`."""
+
         self.commits = 0
         self.pending_bytes = 0
         self._pending_from: dict[str | None, int] = {}
@@ -98,8 +103,9 @@ class Journal(Service):
             self._reader = on_error.enter_context(JournalReader(self.directory))
             self._reader.check_briefly()
             self._writer = Writer(self.directory, self.limits, self._report)
-            self.end = self._writer.open().end or 0
-            self._recall()
+            self.end = self._writer.open(self.labelling).end or 0
+            with self._reader.snapshot():
+                self._recall()
             on_error.pop_all()
         self._reading = Worker(self.reactor, "datalogd journal reader")
         self._writer.start()
@@ -128,9 +134,14 @@ class Journal(Service):
         size = _JOB_OVERHEAD
         for chunk in packed.chunks:
             size += sum(map(len, chunk.rows)) + _RECORD_OVERHEAD * len(chunk.rows)
-        return self._submit(Intake.store, (packed, self._now()), size, batch.peer)
+        arguments = (packed, self._now(), self.labelling)
+        return self._submit(Intake.store, arguments, size, batch.peer)
 
     def reject(self, reject: Reject) -> Deferred[None]:
+        labels = self.labelling.get(reject.source)
+        if labels and reject.station is not None and reject.sink is None:
+            station, table = labels.names_given(reject.station, reject.table or "")
+            reject = replace(reject, station=station, table=reject.table and table)
         size = _JOB_OVERHEAD + len(reject.data)
         # All rejects have one share, so that they leave room for records.
         return self._submit(_keep_reject, (reject, self._now()), size, "rejects")
@@ -145,6 +156,15 @@ class Journal(Service):
 
     def last_received(self) -> datetime | None:
         return from_micros(self._last_received) if self._last_received else None
+
+    def relabel(self, labelling: Labelling) -> None:
+        """Give other labels to the records that come next. Not a public method."""
+        before, self.labelling = self.labelling, labelling
+        for source in labelling if self.running else ():
+            if labelling[source] != before.get(source):
+                # If this fails, each stream's labels are noted with its next record.
+                noted = self._submit(Intake.relabel, (labelling, [source]), 0)
+                noted.addErrback(lambda failure: None)
 
     def transact(
         self, work: Callable[Concatenate[Any, P], T], *args: P.args, **kwargs: P.kwargs
@@ -197,8 +217,9 @@ class Journal(Service):
             db.execute("SELECT last_received FROM meta").fetchone()[0] or 0
         )
         rows = db.execute(
-            "SELECT source, station, table_name, last, last_time "
-            "FROM streams JOIN epochs ON epochs.id = streams.epoch"
+            "SELECT named.source, sent_station, sent_table, last, last_time "
+            "FROM named_streams AS named JOIN streams USING (id) "
+            "JOIN epochs ON epochs.id = streams.epoch ORDER BY last_chunk"
         )
         self._reached = {row[:3]: row[3:] for row in rows}
 

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 from datalogd._util.timestamps import SECOND
 from datalogd.journal import intervals
-from datalogd.journal.database import transaction
-from datalogd.journal.decoding import COLUMNS
+from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
-from datalogd.records import Stream, Value
+from datalogd.records import Batch
 
 PROBLEMS = ("silent", "clock", "gaps")
 """What can be wrong with a stream, worst first."""
@@ -27,9 +26,10 @@ CLOCK_TOLERANCE_SECONDS = 60
 MOST_GAPS = 100
 
 _TABLES = """
-    PRAGMA temp_store = MEMORY;
+    CREATE TEMP TABLE source_rules (source, station, table_name, seconds);
     CREATE TEMP TABLE summaries (
         id INTEGER PRIMARY KEY, source TEXT, station TEXT, table_name TEXT,
+        sent_station TEXT, sent_table TEXT, is_retired INTEGER,
         records INTEGER, suspect_records INTEGER, last_chunk INTEGER,
         last_received INTEGER, clock_offset REAL, is_suspect INTEGER,
         gaps INTEGER, missing INTEGER,
@@ -40,10 +40,12 @@ _TABLES = """
 
 _SUMMARISE = f"""
     INSERT INTO summaries (
-        id, source, station, table_name, records, suspect_records, last_chunk,
-        last_received, clock_offset, is_suspect, gaps, missing
+        id, source, station, table_name, sent_station, sent_table, is_retired,
+        records, suspect_records, last_chunk, last_received, clock_offset, is_suspect,
+        gaps, missing
     )
-    SELECT id, source, station, table_name,
+    SELECT named.*,
+        coalesce(retired.position > coalesce(tail.position, last_chunk, 0), 0),
         records + coalesce(tail.count, 0),
         suspect_records + coalesce(tail.suspect, 0),
         last.position,
@@ -54,7 +56,8 @@ _SUMMARISE = f"""
             (last.latest - last.received) / 1e6, NULL)),
         coalesce(last.is_suspect, 0),
         coalesce(holes.count, 0), coalesce(holes.missing, 0)
-    FROM streams
+    FROM streams JOIN named_streams AS named USING (id)
+    LEFT JOIN retired ON retired.stream = id
     LEFT JOIN (
         SELECT stream, sum(count) AS count, sum(count * is_suspect) AS suspect,
             max(position) AS position
@@ -80,17 +83,52 @@ _STALE_AFTER = f"""
         {UNKNOWN_INTERVAL_SECONDS}))
 """
 
+# The nearest rule applies: a station's table, any station's table, a station, a source.
+_APPLY_SOURCE_RULES = [
+    f"""
+    UPDATE summaries SET has_rule = 1, rule_seconds = seconds FROM source_rules AS rule
+    WHERE NOT has_rule AND rule.source = summaries.source
+    AND rule.station {station} AND rule.table_name {table}
+    """
+    for table in ("= sent_table", "IS NULL")
+    for station in ("= sent_station", "IS NULL")
+]
+
 _JUDGE = f"""
     UPDATE summaries SET
-        silent = coalesce(:now - last_received / 1e6 > {_STALE_AFTER}, 0),
-        clock = is_suspect OR abs(coalesce(clock_offset, 0)) > {CLOCK_TOLERANCE_SECONDS}
+        silent = NOT is_retired
+            AND coalesce(:now - last_received / 1e6 > {_STALE_AFTER}, 0),
+        clock = NOT is_retired
+            AND (is_suspect
+                OR abs(coalesce(clock_offset, 0)) > {CLOCK_TOLERANCE_SECONDS}),
+        gaps = iif(is_retired, 0, gaps),
+        missing = iif(is_retired, 0, missing)
 """
+
+_SEARCHED = ("source", "station", "table_name", "sent_station", "sent_table")
 
 # Stations sort by their letters and then by length, so that 2 comes before 10.
 _ORDER = """
-    silent DESC, clock DESC, gaps > 0 DESC, source,
+    silent DESC, clock DESC, gaps > 0 DESC, is_retired, source,
     rtrim(station, '0123456789') COLLATE NOCASE, length(station), station, table_name
 """
+
+
+class StaleRule(NamedTuple):
+    """When some streams count as silent, whatever their usual interval."""
+
+    selection: Selection
+    seconds: float | None
+    """How long they may go unheard. ``None`` means that they are never silent."""
+
+
+class SourceRule(NamedTuple):
+    """The same for one source, by the names that devices send. ``None`` means all."""
+
+    source: str
+    station: str | None
+    table: str | None
+    seconds: float | None
 
 
 class StreamSummary(NamedTuple):
@@ -105,6 +143,7 @@ class StreamSummary(NamedTuple):
     clock_offset: float | None
     missing: int
     stale_after: float | None
+    retired: bool
     last_received: int
     last_chunk: int
     silent: bool
@@ -113,33 +152,37 @@ class StreamSummary(NamedTuple):
 
 
 class Summaries:
-    """A view of all streams as they were at the last `refresh`. Its methods block.
+    """A view of all streams as they were at the last `refresh`. Its methods block."""
 
-    Each of `rules` is some streams, and the seconds after which they are silent,
-    or ``None`` for never. The first rule that selects a stream applies. A stream
-    with no rule is judged by its usual interval.
-    """
-
-    def __init__(
-        self,
-        reader: JournalReader,
-        rules: Sequence[tuple[Selection, float | None]] = (),
-    ) -> None:
+    def __init__(self, reader: JournalReader) -> None:
         self._reader = reader
         self._db = reader.db
-        self._rules = rules
+        reader.keep_temporary_tables_in_memory()
         self._db.executescript(_TABLES + intervals.TABLES)
 
-    def refresh(self, now: float) -> None:
-        """Look at the journal again. `now` is in seconds since 1970."""
+    def refresh(
+        self,
+        now: float,
+        rules: Sequence[StaleRule] = (),
+        source_rules: Sequence[SourceRule] = (),
+    ) -> None:
+        """Look at the journal again. `now` is in seconds since 1970.
+
+        A stream is judged by the nearest of `source_rules`, or else by the first of
+        `rules` that selects it, or else by its usual interval.
+        """
         db = self._db
-        with transaction(db):
+        with self._reader.snapshot():
             db.execute("DELETE FROM summaries")
             db.execute(_SUMMARISE)
-        for selection, seconds in self._rules:
+            db.execute("DELETE FROM source_rules")
+            db.executemany("INSERT INTO source_rules VALUES (?, ?, ?, ?)", source_rules)
+        for statement in _APPLY_SOURCE_RULES if source_rules else ():
+            db.execute(statement)
+        for selection, seconds in rules:
             db.execute(
                 "UPDATE summaries SET has_rule = 1, rule_seconds = :seconds "
-                f"WHERE NOT has_rule AND {selection.names_sql()}",
+                f"WHERE NOT has_rule AND {selection.streams_sql('id')}",
                 {**selection.parameters(), "seconds": seconds},
             )
         # A stream that was heard just now is not silent, whatever its interval.
@@ -160,7 +203,7 @@ class Summaries:
         """The ids of streams, worst first, whose names hold each word of `search`."""
         patterns = [_pattern(word) for word in search.replace("\0", " ").split()]
         conditions = [
-            f"(source GLOB ?{n} OR station GLOB ?{n} OR table_name GLOB ?{n})"
+            "(" + " OR ".join(f"{name} GLOB ?{n}" for name in _SEARCHED) + ")"
             for n in range(1, len(patterns) + 1)
         ]
         if problem is not None:
@@ -179,8 +222,9 @@ class Summaries:
         self._learn("id IN (SELECT value FROM json_each(?))", keys)
         rows = self._db.execute(
             "SELECT id, source, station, table_name, records, suspect_records, "
-            f"clock_offset, missing, {_STALE_AFTER}, last_received, last_chunk, "
-            "silent, clock, gaps FROM (SELECT key, value FROM json_each(?)) "
+            f"clock_offset, missing, {_STALE_AFTER}, is_retired, last_received, "
+            "last_chunk, silent, clock, gaps "
+            "FROM (SELECT key, value FROM json_each(?)) "
             "CROSS JOIN summaries ON id = value ORDER BY key",
             (keys,),
         )
@@ -202,22 +246,10 @@ class Summaries:
         ).fetchone()
         intervals.learn_intervals(self._db, json.loads(found))
 
-    def latest(
-        self, summary: StreamSummary
-    ) -> tuple[Stream, int | None, int, Sequence[Value]] | None:
-        """A stream, with the number, time and values of its latest record.
-
-        The result is ``None`` if retention has removed that record.
-        """
-        rows = self._db.execute(
-            f"SELECT {COLUMNS} FROM chunks WHERE position = ?", (summary.last_chunk,)
-        ).fetchall()
-        if not rows:
-            return None
-        _, shape, chunk, _ = self._reader.decoder.chunk(rows[0])
-        last = chunk.part(len(chunk.rows) - 1, len(chunk.rows))
-        (values,) = shape.field_list.rows.decode(last.rows)
-        return shape.stream, last.number, last.times()[0], values
+    def latest(self, summary: StreamSummary) -> Batch | None:
+        """A stream's latest record, unless retention has removed it."""
+        stored = self._reader.last_record(summary.last_chunk)
+        return None if stored is None else to_batches([stored])[0]
 
 
 def _pattern(word: str) -> str:

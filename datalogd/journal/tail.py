@@ -12,9 +12,9 @@ from datalogd._util.timestamps import SECOND
 from datalogd.journal.chunks import checksum, encode_data
 
 MOST_CHUNKS = 4096
-"""In the tail, which every query by time has to scan."""
+"""The most chunks in the tail. Every query by time has to scan them."""
 MOST_STREAMS = 128
-"""In the tail, which bounds how long settling can hold up a commit."""
+"""The most streams in the tail. This bounds how long settling holds up a commit."""
 
 CHUNKS_BY_TIME = """
     levels CROSS JOIN chunk_times AS found
@@ -33,7 +33,7 @@ END = """
 
 _COLUMNS = 14
 _ROW = "(" + ",".join("?" * _COLUMNS) + ")"
-# One statement for many rows lets go of the interpreter's lock once, not for each.
+# One statement for many rows releases Python's global lock once, not for each row.
 _INSERTS = [
     (size * _COLUMNS, "INSERT INTO chunks VALUES " + ",".join([_ROW] * size))
     for size in (64, 32, 16, 8, 4, 2, 1)
@@ -88,7 +88,10 @@ _SETTLE = [
 
 
 class Tail:
-    """The end of the table ``chunks``. Use it within a transaction."""
+    """The end of the table ``chunks``. Use it within a transaction.
+
+    Making one settles every chunk that is stored.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -108,21 +111,21 @@ class Tail:
         received: int,
         clock_offset: float | None,
         epoch: int | None,
-        is_repeat: bool,
     ) -> None:
         """Add a chunk. It reaches the database by the next `flush`."""
         number, clocks, utc_offset, rows, _ = chunk
         position, count, shift = self.end, len(rows), (utc_offset or 0) * SECOND
         data = encode_data(clocks, rows, separator)
-        self._values += (
-            *(position, stream, layout, count, number, received),
-            *(min(clocks) - shift, max(clocks) - shift),
-            *(utc_offset, clock_offset, epoch, is_repeat),
-            checksum(
-                data, position, stream, layout, count, number or 0, received, shift
-            ),
-            data,
+        # A station without a clock can send an equal record again, as a new reading.
+        may_repeat = number is not None and utc_offset is None
+        crc = checksum(
+            data, position, stream, layout, count, number or 0, received, shift
         )
+        earliest, latest = min(clocks) - shift, max(clocks) - shift
+        self._values += (
+            position, stream, layout, count, number, received, earliest, latest,
+            utc_offset, clock_offset, epoch, may_repeat, crc, data,
+        )  # fmt: skip
         self.end += count
         self._chunks += 1
         self._streams.add(stream)
@@ -135,7 +138,7 @@ class Tail:
             self._insert()
 
     def settle_stream(self, stream: int) -> None:
-        """See to it that the index has all the chunks of one stream."""
+        """Make sure that the index has all the chunks of one stream."""
         if stream in self._streams:
             self.settle()
 

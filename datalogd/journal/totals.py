@@ -7,12 +7,12 @@ from typing import Any
 
 from datalogd._util.timestamps import time_text
 from datalogd.journal.cursors import read_cursors
-from datalogd.journal.database import transaction
+from datalogd.journal.holes import count_removed
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
 
 MOST_COUNTED = 200_000
-"""Of a backlog, the records that are tried against a sink's choice of streams."""
+"""A backlog longer than this is counted whole, whatever the sink's filter."""
 MOST_REJECTS = 20
 
 _FROM_CURSOR = """
@@ -26,8 +26,8 @@ def read_totals(
 ) -> dict[str, Any]:
     """The figures, given the streams that each sink takes, where that is known."""
     db = reader.db
-    with transaction(db):
-        positions = reader.positions()
+    with reader.snapshot():
+        positions, records = reader.positions(), reader.count()
         sinks = {
             name: _backlog(
                 reader,
@@ -43,7 +43,7 @@ def read_totals(
             size += reader.path.with_name(reader.path.name + suffix).stat().st_size
     disk = shutil.disk_usage(reader.path.parent)
     return {
-        "records": len(positions),
+        "records": records,
         "sinks": sinks,
         "rejects": {"count": sum(rejects.values()), "only_copies": rejects[1]},
         "disk": {"journal": size, "free": disk.free, "total": disk.total},
@@ -66,10 +66,9 @@ def newest_rejects(reader: JournalReader) -> list[dict[str, Any]]:
 def _backlog(
     reader: JournalReader, owed: range, selection: Selection
 ) -> dict[str, Any]:
-    names = selection.names_sql()
     parameters = {**selection.parameters(), "start": owed.start}
-    if names == "true" or len(owed) > MOST_COUNTED:
-        count = len(owed)
+    if not selection.has_names or len(owed) > MOST_COUNTED:
+        count = len(owed) - count_removed(reader.db, owed)
         (oldest,) = reader.db.execute(
             f"SELECT (SELECT received {_FROM_CURSOR} ORDER BY position LIMIT 1)",
             parameters,
@@ -77,7 +76,7 @@ def _backlog(
     else:
         count, oldest = reader.db.execute(
             "SELECT sum(position + count - max(position, :start)), min(received) "
-            f"{_FROM_CURSOR} AND stream IN (SELECT id FROM streams WHERE {names})",
+            f"{_FROM_CURSOR} AND {selection.streams_sql('stream')}",
             parameters,
         ).fetchone()
     return {"backlog": count or 0, "waiting_since": time_text(oldest)}

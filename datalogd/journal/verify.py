@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 
 from datalogd.journal.decoding import COLUMNS
 from datalogd.journal.errors import JournalError
+from datalogd.journal.holes import count_removed
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.rejects import reject_digest
 from datalogd.journal.tail import END
@@ -14,7 +15,7 @@ Report = Callable[[int, str], None]
 
 # What reading a row can raise when its contents are not what was written.
 _GARBLED = (
-    JournalError,
+    sqlite3.DatabaseError,
     ArithmeticError,
     LookupError,
     TypeError,
@@ -23,6 +24,7 @@ _GARBLED = (
 )
 
 _SETTLED = "SELECT * FROM chunk_facts WHERE position < (SELECT settled FROM meta)"
+_IS_CORRECTED = "id IN (SELECT stream FROM labelings WHERE correction)"
 
 _AGREEMENTS = {
     "the index lacks or misplaces the records at position {}": f"""
@@ -45,18 +47,17 @@ _AGREEMENTS = {
                 min(utc_offset) AS least, max(utc_offset) AS greatest
             FROM ({_SETTLED}) GROUP BY stream
         ) AS held ON held.stream = id
-        WHERE CASE WHEN pruned THEN
-            count > records OR suspect > suspect_records OR position != last_chunk
-            OR number > highest_number OR clock > latest_clock
-            OR least < least_offset OR greatest > greatest_offset
-        ELSE
-            (coalesce(count, 0), coalesce(suspect, 0), position, number, clock, least,
-                greatest) IS NOT (records, suspect_records, last_chunk, highest_number,
-                latest_clock, least_offset, greatest_offset)
-        END
+        WHERE count > records OR suspect > suspect_records OR position != last_chunk
+        OR number > highest_number OR least < least_offset OR greatest > greatest_offset
+        OR NOT pruned AND (coalesce(count, 0), coalesce(suspect, 0), position, number)
+            IS NOT (records, suspect_records, last_chunk, highest_number)
+        -- A correction moves chunks' times, and adds to their stream's offsets.
+        OR NOT {_IS_CORRECTED} AND (clock > latest_clock OR NOT pruned AND
+            (clock, least, greatest)
+            IS NOT (latest_clock, least_offset, greatest_offset))
     """,
     "the fields of the records at position {} are not listed for their stream": """
-        SELECT min(position) FROM chunks WHERE NOT EXISTS (
+        SELECT min(position) FROM chunks WHERE stream NOT IN deletions AND NOT EXISTS (
             SELECT 1 FROM stream_layouts AS listed
             WHERE (listed.stream, listed.layout) = (chunks.stream, chunks.layout))
         GROUP BY stream, layout
@@ -69,6 +70,9 @@ _AGREEMENTS = {
     "the gap that ends at number {} is outside its stream's numbering": """
         SELECT gaps.last FROM gaps LEFT JOIN epochs ON epochs.id = epoch
         WHERE epochs.id IS NULL OR gaps.first > gaps.last OR gaps.first < epochs.first
+    """,
+    "the names that the device sends for stream {} have changed": """
+        SELECT stream FROM sent_names WHERE stream NOT IN (SELECT id FROM streams)
     """,
     "the sink {!r} is ahead of the last record": f"""
         SELECT sink FROM cursors WHERE position > ({END})
@@ -93,6 +97,7 @@ def find_damage(
     try:
         for check in checks:
             try:
+                reader.decoder.refresh()
                 yield from check(reader, progress)
             except (sqlite3.Error, JournalError) as error:
                 yield f"part of the file cannot be read: {error.__cause__ or error}"
@@ -108,7 +113,7 @@ def _check_file(reader: JournalReader, progress: Report) -> Iterator[str]:
 
 
 def _check_layouts(reader: JournalReader, _: Report) -> Iterator[str]:
-    field_lists = reader.decoder.field_lists
+    field_lists = reader.decoder.views.field_lists
     for id, spec in reader.db.execute("SELECT id, row_format FROM layouts"):
         try:
             layout = field_lists.get(id)
@@ -122,25 +127,38 @@ def _check_layouts(reader: JournalReader, _: Report) -> Iterator[str]:
 def _check_chunks(reader: JournalReader, progress: Report) -> Iterator[str]:
     db, positions = reader.db, reader.positions()
     (pruned,) = db.execute("SELECT max(pruned) FROM streams").fetchone()
+    deleted = {stream for (stream,) in db.execute("SELECT stream FROM deletions")}
+    (unindexed,) = db.execute("SELECT min(unindexed) FROM corrections").fetchone()
     expected = positions.start if pruned else 1
     for earliest, latest, *row in db.execute(
         f"SELECT earliest, latest, {COLUMNS} FROM chunks ORDER BY position"
     ):
-        position, count = row[0], row[3]
-        if position > expected:
-            yield f"the records at positions {expected} to {position - 1} are missing"
+        position, stream, _, count = row[:4]
+        yield from _missing(db, range(expected, position))
+        intact = True
         try:
             expected = position + count
-            times = reader.decoder.chunk(row).chunk.times()
-            intact = (min(times), max(times)) == (earliest, latest)
+            if stream not in deleted:
+                parts = reader.decoder.corrected(reader.decoder.chunk(row))
+                times = [time for part in parts for time in part.times()]
+                is_indexed = unindexed is None or position < unindexed
+                intact = not is_indexed or (min(times), max(times)) == (
+                    earliest,
+                    latest,
+                )
         except _GARBLED:
             intact = False
         if not intact:
             yield f"the records at position {position} have changed"
         done = expected - positions.start
         progress(done, f"{done:,} records checked")
-    if expected < positions.stop:
-        yield f"the records at positions {expected} to {positions.stop - 1} are missing"
+    yield from _missing(db, range(expected, positions.stop))
+
+
+def _missing(db: sqlite3.Connection, positions: range) -> Iterator[str]:
+    """Report positions that have no chunk, unless they were removed on purpose."""
+    if positions and count_removed(db, positions) < len(positions):
+        yield f"the records at positions {positions[0]} to {positions[-1]} are missing"
 
 
 def _check_rejects(reader: JournalReader, _: Report) -> Iterator[str]:

@@ -17,9 +17,11 @@ from datalogd.journal.database import FILE_NAME, connect_for_writing, explain
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
+from datalogd.journal.migrations import upgrade
+from datalogd.labels.config import Labelling
 
 MOST_JOBS = 1024
-"""In one commit."""
+"""The most jobs in one commit."""
 
 
 class Job(NamedTuple):
@@ -63,13 +65,15 @@ class Writer:
         self._lost: JournalDamaged | None = None
         self.intake: Intake | None = None
 
-    def open(self) -> Commit:
-        """Make a first commit, in the calling thread.
+    def open(self, labelling: Labelling) -> Commit:
+        """Upgrade the journal and note its labels in a first commit, in this thread.
 
         A daemon that was killed may have left records in the log unsynced. This
         syncs them, before a resend can be acknowledged as their duplicate.
         """
-        commit = self._commit([])
+        commit = self._commit(
+            [Job(Intake.relabel, (labelling, labelling), 0, Deferred())]
+        )
         if commit.error is not None:
             raise commit.error
         # After a sync that failed, the system may hold pages that it will never write.
@@ -106,7 +110,7 @@ class Writer:
         try:
             self._report(self._commit(jobs))
         except Exception:
-            # Not a fault of the disk, so of one job: it must not fail the others.
+            # The disk is not at fault, so one job is. It must not fail the others.
             if len(jobs) == 1:
                 self._report(Commit(jobs, [Failure()], None, None))
             for job in jobs if len(jobs) > 1 else ():
@@ -119,6 +123,8 @@ class Writer:
             db = self._db = self._db or connect_for_writing(self._directory)
             db.execute("BEGIN IMMEDIATE")
             if self.intake is None:
+                upgrade(db)
+            if self.intake is None or self.intake.is_out_of_date():
                 self.intake = Intake(db, self._limits)
                 db.execute("UPDATE meta SET probes = probes + 1")
             intake = self.intake
@@ -140,7 +146,7 @@ class Writer:
             return Commit(jobs, [Failure(error) for _ in jobs], None, error)
 
     def _check_in_place(self, db: sqlite3.Connection) -> None:
-        """A commit to a file that has lost its name would go with this process."""
+        """Fail if a file was deleted: a commit to it would vanish with this process."""
         if not self._directory_watch.may_have_changed():
             return
         for path, opened in self._files.items():
@@ -150,7 +156,7 @@ class Writer:
             except FileNotFoundError:
                 pass
             except OSError:
-                continue  # The commit stands. To fail it would have it made twice.
+                continue  # The commit stands. Reporting a failure would double it.
             # Both files are still open, so what the log holds can be saved.
             with suppress(sqlite3.Error):
                 db.execute("PRAGMA wal_checkpoint(FULL)")

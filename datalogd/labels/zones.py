@@ -14,6 +14,7 @@ from datalogd.options import Options, as_string
 
 # A reading this close to the host's clock counts as live.
 _SLACK = 15 * 60 * SECOND
+_HALF_AN_HOUR = 1800
 _STREAMS_REMEMBERED = 50_000
 
 
@@ -111,8 +112,7 @@ class LocalTimes:
 
     def offset_near(self, station: str, clock: int, time: int) -> int:
         """The UTC offset, in seconds, that puts a reading nearest to a UTC time."""
-        offsets = self._offsets(station, clock)
-        return min(offsets, key=lambda offset: abs(clock - offset * SECOND - time))
+        return _offset_near(self._zones.of(station), clock, time)
 
     def offset(self, station: str, table: str, number: int | None, clock: int) -> int:
         """The UTC offset, in seconds, of the next record of a stream.
@@ -124,7 +124,8 @@ class LocalTimes:
         last = self._previous.get((station, table))
         if last is None and (recalled := self._recall(station, table)):
             last = _Previous(*recalled, None)
-        times = [clock - offset * SECOND for offset in self._offsets(station, clock)]
+        offsets = possible_offsets(self._zones.of(station), clock)
+        times = [clock - offset * SECOND for offset in offsets]
         advance = 1  # How far the record number has moved on.
         if last and last.number is not None and number is not None:
             advance = number - last.number
@@ -133,20 +134,6 @@ class LocalTimes:
             interval = (time - last.time) // advance if last and advance > 0 else None
             self._previous.put((station, table), _Previous(number, time, interval))
         return (clock - time) // SECOND
-
-    def _offsets(self, station: str, clock: int) -> list[int]:
-        """The offsets that a reading may have: two in the repeated hour, else one.
-
-        The first pass comes first. A time that spring skips gets the winter offset,
-        because it comes from a clock that has not been moved forward yet.
-        """
-        zone = self._zones.of(station)
-        reading = NAIVE_EPOCH + MICROSECOND * clock
-        before, after = (
-            int((zone.utcoffset(each) or timedelta()).total_seconds())
-            for each in (reading, reading.replace(fold=1))
-        )
-        return [before, after] if after < before else [before]
 
     def _choose(self, times: list[int], last: _Previous | None, advance: int) -> int:
         """Pick one of the two UTC times of a reading in the repeated hour."""
@@ -164,6 +151,33 @@ class LocalTimes:
             return predicted or (second if second <= last.time else first)
         follows_closely = first if first - last.time <= _SLACK else None
         return _by_order(times, last) or predicted or follows_closely or live or first
+
+
+def possible_offsets(zone: tzinfo, clock: int) -> list[int]:
+    """The offsets that a reading may have: two in the repeated hour, else one.
+
+    The first pass comes first. A time that spring skips gets the winter offset,
+    because it comes from a clock that has not been moved forward yet.
+    """
+    reading = NAIVE_EPOCH + MICROSECOND * clock
+    before, after = (
+        int((zone.utcoffset(each) or timedelta()).total_seconds())
+        for each in (reading, reading.replace(fold=1))
+    )
+    return [before, after] if after < before else [before]
+
+
+def offset_of_value(zone: tzinfo, reading: int, record_time: int) -> int:
+    """The UTC offset of a value that is a clock reading, such as a maximum's time.
+
+    In the repeated hour it is of the second pass, unless that is after its record.
+    """
+    return _offset_near(zone, reading, record_time - (_HALF_AN_HOUR - 1) * SECOND)
+
+
+def _offset_near(zone: tzinfo, clock: int, time: int) -> int:
+    offsets = possible_offsets(zone, clock)
+    return min(offsets, key=lambda offset: abs(clock - offset * SECOND - time))
 
 
 def _by_order(times: list[int], last: _Previous) -> int | None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
-from datalogd.options import Options, as_duration, as_list, as_string
+from datalogd.options import Options, as_list, as_string, duration_or_off
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +36,6 @@ class Access:
         address = ip_address(host.partition("%")[0])
         address = getattr(address, "ipv4_mapped", None) or address
         return any(address in network for network in self.allow)
-
-
-def duration_or_off(value: object) -> float | None:
-    """For `Options.parsed`: a duration, or ``false`` for none."""
-    return None if value is False else as_duration(value)
 
 
 def _networks(value: object) -> tuple[IPv4Network | IPv6Network, ...]:

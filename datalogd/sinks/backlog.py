@@ -1,101 +1,163 @@
-"""Reading what the journal owes a sink."""
+"""Reading what the journal owes a sink: records, and corrections to earlier ones."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred
 
 from datalogd._util.timestamps import from_micros
 from datalogd.journal import Journal, JournalReader, Selection
-from datalogd.journal.cursors import Cursor
+from datalogd.journal.corrections import read_corrections
+from datalogd.journal.cursors import Cursor, OwedCorrection
 from datalogd.journal.decoding import to_batches
-from datalogd.journal.reader import PAGE_RECORDS
-from datalogd.records import Batch
+from datalogd.journal.reader import PAGE_POSITIONS, PAGE_RECORDS
+from datalogd.records import Batch, Correction
+
+T = TypeVar("T", Batch, Correction)
 
 
-class Page:
-    """The records that a sink is owed from its cursor up to `stop`."""
+class Page(Generic[T]):
+    """The batches or corrections that a sink is owed, from `start` up to `stop`."""
 
-    def __init__(self, cursor: Cursor, batches: Iterable[Batch], stop: int) -> None:
+    def __init__(
+        self,
+        cursor: Cursor,
+        items: Iterable[T],
+        positions: range,
+        correction: OwedCorrection | None = None,
+    ) -> None:
         self.cursor = cursor
-        self.stop = stop
-        self._batches = deque(batches)
+        self.start, self.stop = positions.start, positions.stop
+
+        self.correction = correction
+        """The correction that this page is a part of, if it is not of new records."""
+
+        self._items: deque[T] = deque(items)
 
     def __bool__(self) -> bool:
-        return bool(self._batches)
+        return bool(self._items)
 
     @property
     def position(self) -> int:
-        """Of the first record that is left, or `stop`."""
-        return (self._batches[0].records[0].position or 0) if self else self.stop
+        """The position of the first record that is left, or else `stop`."""
+        if not self:
+            return self.stop
+        return batch_of(self._items[0]).records[0].position or 0
 
-    def take(self, size: int, *, several: bool) -> list[Batch]:
-        """Remove up to `size` records from the front, in one batch or several."""
-        taken: list[Batch] = []
+    def take(self, size: int, *, several: bool) -> list[T]:
+        """Remove up to `size` records from the front, as one item or as several."""
+        taken: list[T] = []
         while self and size and (several or not taken):
-            batch = self._batches.popleft()
-            if len(batch.records) > size:
-                self._batches.appendleft(Batch(batch.stream, batch.records[size:]))
-                batch = Batch(batch.stream, batch.records[:size])
-            taken.append(batch)
-            size -= len(batch.records)
+            item = self._items.popleft()
+            if len(batch_of(item).records) > size:
+                self._items.appendleft(_part(item, slice(size, None)))
+                item = _part(item, slice(size))
+            taken.append(item)
+            size -= len(batch_of(item).records)
         return taken
 
-    def put_back(self, batches: list[Batch]) -> None:
+    def put_back(self, items: list[T]) -> None:
         """Undo `take`."""
-        self._batches.extendleft(reversed(batches))
+        self._items.extendleft(reversed(items))
+
+
+def batch_of(item: Batch | Correction) -> Batch:
+    """The records that an item of a page gives to a sink."""
+    return item.after if isinstance(item, Correction) else item
+
+
+def _part(item: T, part: slice) -> T:
+    if isinstance(item, Correction):
+        return Correction(_part(item.before, part), _part(item.after, part))
+    return Batch(item.stream, item.records[part])
 
 
 class Backlog:
-    """Reads one sink's pages, each from where the journal has its cursor."""
+    """Reads one sink's pages, each from where the journal has its cursor.
+
+    Corrections come first. So a record is never delivered in an outdated form, and
+    whatever a sink holds is in the form that its next correction expects.
+    """
 
     def __init__(
-        self, journal: Journal, sink: str, selection: Selection, records: int
+        self,
+        journal: Journal,
+        sink: str,
+        selection: Selection,
+        records: int,
+        takes_corrections: bool,
     ) -> None:
         self._journal = journal
         self._sink = sink
         self._selection = selection
         self._records = max(records, PAGE_RECORDS)
-        self._ahead: Page | None = None
+        self._takes_corrections = takes_corrections
+        self._ahead: tuple[object, Page[Batch]] | None = None
 
-    def next_page(self) -> Deferred[Page]:
+    def next_page(self) -> Deferred[Page[Any]]:
         """The page at the cursor. At the journal's end, it stops where it starts."""
         return self._journal.read(self._read_next, self._journal.end)
 
-    def read_ahead(self, page: Page) -> None:
-        """Begin on the page after this one, while the sink is waiting for a disk."""
-        if self._journal.end - page.stop >= self._records:
+    def read_ahead(self, page: Page[Any]) -> None:
+        """Begin to read the page after this one, while the sink waits for its disk."""
+        if page.correction is None and self._journal.end - page.stop >= self._records:
             cursor = page.cursor._replace(position=page.stop)
             reading = self._journal.read(self._read_ahead, cursor, self._journal.end)
             reading.addErrback(lambda failure: None)  # `next_page` will meet it again.
 
-    # The rest runs in the journal's reading thread, one call at a time.
+    # The methods below run in the journal's reading thread, one call at a time.
 
     def _read_ahead(self, reader: JournalReader, cursor: Cursor, end: int) -> None:
-        self._ahead = self._read(reader, cursor, end)
+        with reader.snapshot():
+            page = self._read_records(reader, cursor, end)
+            self._ahead = (cursor, reader.decoder.version), page
 
-    def _read_next(self, reader: JournalReader, end: int) -> Page:
+    def _read_next(self, reader: JournalReader, end: int) -> Page[Any]:
         ahead, self._ahead = self._ahead, None
-        cursor = reader.cursors().get(self._sink)
-        if cursor is None:
-            raise LookupError("its cursor was removed; restart to begin it afresh")
-        if ahead is not None and ahead.cursor == cursor:
-            return ahead
-        return self._read(reader, cursor, end)
+        with reader.snapshot():
+            cursor = reader.cursors().get(self._sink)
+            if cursor is None:
+                raise LookupError("its cursor was removed; restart to begin it afresh")
+            if owed := reader.owed_corrections(cursor):
+                return self._read_corrections(reader, cursor, owed[0])
+            if ahead is not None and ahead[0] == (cursor, reader.decoder.version):
+                return ahead[1]
+            return self._read_records(reader, cursor, end)
 
-    def _read(self, reader: JournalReader, cursor: Cursor, end: int) -> Page:
+    def _read_records(
+        self, reader: JournalReader, cursor: Cursor, end: int
+    ) -> Page[Batch]:
         if cursor.position >= end:
-            return Page(cursor, (), cursor.position)
+            return Page(cursor, (), range(cursor.position, cursor.position))
         start = max(cursor.position, reader.positions().start)
         chunks, stop = reader.page(self._selection, start, end, self._records)
         batches: Iterable[Batch] = to_batches(chunks)
         if chunks and chunks[0].position < max(start, cursor.replay_until):
             batches = _still_owed(batches, cursor)
-        return Page(cursor, batches, stop)
+        return Page(cursor, batches, range(cursor.position, stop))
+
+    def _read_corrections(
+        self, reader: JournalReader, cursor: Cursor, owed: OwedCorrection
+    ) -> Page[Correction]:
+        # A write may have reached the sink without moving its cursor. It was of one
+        # page, whose last chunk may run a little over. The sink has nothing later.
+        reach = (
+            max(cursor.position, cursor.replay_until) + PAGE_POSITIONS + PAGE_RECORDS
+        )
+        positions = range(owed.positions.start, min(owed.positions.stop, reach))
+        if not (positions and self._takes_corrections):
+            positions = range(positions.start, positions.start)
+            return Page(cursor, (), positions, owed._replace(positions=positions))
+        corrections, stop = read_corrections(
+            reader, owed.id, self._selection, positions, self._records
+        )
+        owed = owed._replace(positions=positions)
+        return Page(cursor, corrections, range(positions.start, stop), owed)
 
 
 def _still_owed(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
-    """Leave out what is before the cursor, or before the time of a replay."""
+    """Leave out the records before the cursor, and those before a replay's time."""
     since = None if cursor.replay_since is None else from_micros(cursor.replay_since)
     for batch in batches:
         records = [

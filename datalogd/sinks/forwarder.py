@@ -1,6 +1,7 @@
 """Taking records from the journal to one sink."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 from typing import Any
 
 from twisted.application.service import IService, Service
@@ -15,12 +16,17 @@ from twisted.python.failure import Failure
 from datalogd._util.deferreds import as_deferred, attempt, sleep, wait_for
 from datalogd._util.logs import ThinnedLog, describe
 from datalogd.formats.jsonl import json_lines
-from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
+from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
 from datalogd.journal import Journal
-from datalogd.journal.cursors import add_cursor, advance
+from datalogd.journal.cursors import (
+    OwedCorrection,
+    add_cursor,
+    advance,
+    advance_corrections,
+)
 from datalogd.options import ConfigError, Secret
 from datalogd.records import Batch, Reject
-from datalogd.sinks.backlog import Backlog, Page
+from datalogd.sinks.backlog import Backlog, Page, batch_of
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
 
 FIRST_RETRY_SECONDS = 0.25
@@ -73,7 +79,14 @@ class Forwarder(Service):
         self._largest = int(forwarding.batch_size or _hint(sink, "batch_size") or 2000)
         self._size = self._largest
         self._timeout = forwarding.timeout or _hint(sink, "write_timeout") or 60
-        self._backlog = Backlog(journal, name, forwarding.selection, self._largest)
+        self._correctable = ICorrectableSink(sink, None)
+        self._backlog = Backlog(
+            journal,
+            name,
+            forwarding.selection,
+            self._largest,
+            self._correctable is not None,
+        )
         self._service = IService(sink, None)
         self._sink_started = False
         self._must_stop_sink = False
@@ -109,7 +122,7 @@ class Forwarder(Service):
         await self._stop_sink()
 
     async def _stop_sink(self) -> None:
-        """Also after a start that failed, which may have opened something."""
+        """Stop the sink. Even a start that failed may have opened something."""
         started, self._sink_started = self._sink_started, False
         if self._service is None or not self._must_stop_sink:
             return
@@ -147,8 +160,14 @@ class Forwarder(Service):
     async def _forward_page(self) -> None:
         end = self._journal.end
         page = await self._backlog.next_page()
-        if page.stop > page.cursor.position:
-            await self._deliver(page)
+        if page.correction is not None:
+            await self._deliver_corrections(page, page.correction)
+            return
+        if page.stop > page.start:
+            if not await self._deliver(
+                page, partial(self._persist, advance, page.cursor)
+            ):
+                return
         elif self._journal.end == end:
             self._recovered()
             grown = self._journal.grown.wait()
@@ -156,54 +175,76 @@ class Forwarder(Service):
         if page.stop >= end:
             await self._rest(sleep(self._reactor, GATHER_SECONDS))
 
-    async def _deliver(self, page: Page) -> None:
-        """Deliver a page, or as much of it as can be before a stop."""
+    async def _deliver_corrections(self, page: Page[Any], owed: OwedCorrection) -> None:
+        """Deliver a page of a correction. After the last one, have the sink finish."""
+        save = partial(self._persist, advance_corrections, self.name)
+        await self._deliver(page, partial(save, page.cursor.correction))
+        if page or page.stop < owed.positions.stop:
+            return
+        if (sink := self._correctable) is not None:
+            await self._bounded(attempt(lambda _: sink.finish_corrections(), None))
+        await save(owed.id, 0)
+
+    async def _deliver(
+        self, page: Page[Any], save: Callable[[int], Awaitable[None]]
+    ) -> bool:
+        """Deliver a page until it ends, a write fails or we stop.
+
+        Returns whether no write failed. After a failure the page is read again, since
+        a correction, a deletion or a replay may come while the sink is down.
+        """
         self._backlog.read_ahead(page)
-        saved, saved_at = page.cursor.position, self._reactor.seconds()
-        more, turn_began = True, saved_at
+        saved, saved_at = page.start, self._reactor.seconds()
+        more, failure, turn_began = True, None, saved_at
         while more:
             # A sink that finishes at once would otherwise keep the reactor to itself.
             if self._reactor.seconds() - turn_began >= TURN_SECONDS:
                 await self._rest(sleep(self._reactor, 0))
                 turn_began = self._reactor.seconds()
-            failed = bool(page and self.running) and not await self._deliver_some(page)
-            more = bool(page and self.running)
+            if page and self.running:
+                failure = await self._deliver_some(page)
+            more = bool(page and self.running and failure is None)
             due = not 0 <= self._reactor.seconds() - saved_at < POLL_SECONDS
-            if page.position > saved and (due or failed or not more):
-                await self._persist(advance, page.cursor, page.position)
+            if page.position > saved and (due or not more):
+                await save(page.position)
                 saved, saved_at = page.position, self._reactor.seconds()
+        if failure is not None:
+            await self._back_off(failure)
+        return failure is None
 
-    async def _deliver_some(self, page: Page) -> bool:
-        """Make one write, and leave in the page whatever is still owed."""
-        bulk = IBulkSink(self.sink, None)
-        batches = page.take(self._size, several=bulk is not None)
-        count = sum(len(batch.records) for batch in batches)
+    def _write(self, page: Page[Any], items: list[Any]) -> Deferred[None]:
+        if page.correction is not None and self._correctable is not None:
+            return attempt(self._correctable.correct, items)
+        if (bulk := IBulkSink(self.sink, None)) is not None:
+            return attempt(bulk.write_many, items)
+        return attempt(self.sink.write, items[0])
+
+    async def _deliver_some(self, page: Page[Any]) -> Exception | None:
+        """Make one write, and return any error. What is still owed stays in `page`."""
+        several = page.correction is not None or IBulkSink.providedBy(self.sink)
+        items = page.take(self._size, several=several)
+        count = sum(len(batch_of(item).records) for item in items)
         try:
             try:
-                await self._bounded(
-                    attempt(bulk.write_many, batches)
-                    if bulk is not None
-                    else attempt(self.sink.write, batches[0])
-                )
+                await self._bounded(self._write(page, items))
             except RecordsRefused as refusal:
                 if count > 1:
                     self._size = count // 2
-                    page.put_back(batches)
+                    page.put_back(items)
                 else:
-                    await self._keep_reject(batches[0], refusal)
-                return True
+                    await self._keep_reject(batch_of(items[0]), refusal)
+                return None
         except Exception as error:
             if isinstance(error, TimeoutError):
                 self._size = max(count // 2, 1)  # It may only be slow.
-            page.put_back(batches)
-            await self._back_off(error)
-            return False
+            page.put_back(items)
+            return error
         self._size = min(2 * self._size, self._largest)
         self.status.delivered += count
         self.status.refusal = None
         self.status.last_delivered_at = self._reactor.seconds()
         self._recovered()
-        return True
+        return None
 
     def _recovered(self) -> None:
         self._delay = FIRST_RETRY_SECONDS
@@ -302,7 +343,7 @@ def _timed_out(result: Any, seconds: float) -> Any:
 
 
 def _ordinary(failure: Failure) -> Exception:
-    """A sink's error. A bug says where it is, and ``SystemExit`` is only an error."""
+    """A sink's error. One that looks like a bug, or ``SystemExit``, gains its place."""
     error = failure.value
     if isinstance(error, Exception) and not isinstance(error, _BUGS):
         return error
@@ -313,6 +354,6 @@ def _ordinary(failure: Failure) -> Exception:
 
 
 def _hint(sink: IRecordSink, name: str) -> float | None:
-    """A sink's own default. An attribute that is no such number means another thing."""
+    """A sink's own default for a setting, if it has a positive number by that name."""
     value = getattr(sink, name, None)
     return value if isinstance(value, int | float) and value >= 1 else None

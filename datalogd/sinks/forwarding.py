@@ -13,19 +13,15 @@ class Forwarding:
     selection: Selection = Selection()  # noqa: RUF009 (it is immutable)
     start_at_end: bool = False
     batch_size: int | None = None
-    """By default the sink's attribute of this name, or 2000."""
+    """The most records in one write. The default is the sink's own, or else 2,000."""
     timeout: float | None = None
-    """By default the sink's attribute ``write_timeout``, or 60."""
+    """The seconds that a write may take. The default is the sink's own, or else 60."""
 
     @classmethod
     def from_config(cls, table: Options) -> "Forwarding":
         """Read a sink's table."""
         return cls(
-            selection=Selection(
-                sources=table.strings("sources", None),
-                stations=table.strings("stations", None),
-                tables=table.strings("tables", None),
-            ),
+            selection=Selection.from_config(table),
             start_at_end=table.choice("start", ("oldest", "now"), None) == "now",
             batch_size=table.integer("batch_size", None, low=1, high=100_000),
             timeout=table.duration("timeout", None),

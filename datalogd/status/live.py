@@ -5,10 +5,11 @@ from dataclasses import asdict
 from typing import Any, Protocol
 
 from datalogd._util.timestamps import SECOND, time_text
-from datalogd.journal import Journal, Selection
+from datalogd.journal import Journal
 from datalogd.links.base import Link
 from datalogd.plugins import as_source_factory
 from datalogd.sinks.forwarder import Forwarder
+from datalogd.status.configured import Configured
 
 MOST_COUNTERS = 64
 """The most counters shown for one source, in case a plugin has one for each station."""
@@ -35,6 +36,8 @@ class Collector(Protocol):
     @property
     def forwarders(self) -> Mapping[str, Forwarder]: ...
     @property
+    def configured(self) -> Configured: ...
+    @property
     def reload_error(self) -> str | None: ...
     @property
     def retention_problem(self) -> str | None: ...
@@ -44,14 +47,6 @@ def storage_error(collector: Collector) -> str | None:
     """Why records cannot be stored, if they cannot."""
     journal = collector.journal
     return journal.error if journal.running else "the journal is not open"
-
-
-def sink_selections(collector: Collector) -> dict[str, Selection]:
-    """The streams that each sink takes."""
-    return {
-        name: forwarder.forwarding.selection
-        for name, forwarder in collector.forwarders.items()
-    }
 
 
 def live_state(collector: Collector) -> dict[str, Any]:

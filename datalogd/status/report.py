@@ -1,15 +1,17 @@
 """The one report that the page, the metrics and ``datalogd status`` all show."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
 from datalogd import __version__
 from datalogd._util.timestamps import SECOND, time_text
-from datalogd.journal import JournalReader, Selection
+from datalogd.journal import JournalReader
 from datalogd.journal.summaries import PROBLEMS, Summaries
 from datalogd.journal.totals import read_totals
+from datalogd.status.configured import Configured
+from datalogd.status.unmatched import Unmatched
 
 BEHIND_SECONDS = 300
 """A sink is behind when a record has waited this long for it."""
@@ -23,10 +25,17 @@ _STREAM_COUNTS = ("streams", "troubled", *PROBLEMS, "missing")
 
 
 def stored_state(
-    reader: JournalReader, summaries: Summaries, selections: Mapping[str, Selection]
+    reader: JournalReader,
+    summaries: Summaries,
+    configured: Configured,
+    unmatched: Unmatched,
 ) -> Json:
     """The part of the report that is read from the journal. This blocks."""
-    return {**read_totals(reader, selections), "sources": summaries.counts()}
+    return {
+        **read_totals(reader, configured.selections),
+        "sources": summaries.counts(),
+        "unmatched": unmatched.find(reader, configured),
+    }
 
 
 def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
@@ -57,6 +66,7 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
         "disk": known.get("disk"),
     }
     found = list(_problems(report, live))
+    found += [("warning", key, message) for key, message in known.get("unmatched", ())]
     if isinstance(stored, str):
         found.append(("error", "journal", f"cannot be read: {stored}"))
     found.sort(key=lambda problem: problem[0] != "error")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from datalogd._util.timestamps import time_text
+from datalogd._util.timestamps import format_time, time_text
 from datalogd.formats.jsonl import json_value
 from datalogd.journal import JournalError
 from datalogd.journal.summaries import PROBLEMS, StreamSummary, Summaries
@@ -19,6 +19,7 @@ def describe_streams(
     """Some streams in the order given, each with its latest record. This blocks."""
     for summary in summaries.streams(ids):
         item = summary._asdict()
+        item["retired"] = bool(summary.retired)
         item["last_heard"] = time_text(summary.last_received)
         item["problems"] = [name for name in PROBLEMS if item[name]]
         item["latest"] = _latest(summaries, summary, most_fields)
@@ -44,15 +45,17 @@ def _latest(
         return {"error": str(error)}  # The other streams are still worth seeing.
     if latest is None:
         return None
-    stream, number, time, values = latest
+    stream, (record,) = latest.stream, latest.records
     return {
         "protocol": stream.protocol,
-        "number": number,
-        "time": time_text(time),
+        "number": record.number,
+        "time": format_time(record.time),
         "field_count": len(stream.fields),
         "fields": [
             {**field._asdict(), "value": _brief(value)}
-            for field, value in zip(stream.fields[:most_fields], values, strict=False)
+            for field, value in zip(
+                stream.fields[:most_fields], record.values, strict=False
+            )
         ],
     }
 

@@ -1,8 +1,7 @@
 """Running the page's quick queries on the journal, in a worker thread."""
 
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import TypeVar
 
 from twisted.internet.defer import TimeoutError
@@ -14,7 +13,7 @@ from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.summaries import Summaries
-from datalogd.status.staleness import StaleRule
+from datalogd.status.live import Collector
 from datalogd.web.replies import busy
 
 T = TypeVar("T")
@@ -34,12 +33,10 @@ and for at least `FRESH_SECONDS`. This keeps an open page from using a whole cor
 class Queries:
     """Reads a journal for the page. Nothing is opened until the first query."""
 
-    def __init__(
-        self, reactor: IReactor, directory: Path, rules: Sequence[StaleRule]
-    ) -> None:
+    def __init__(self, reactor: IReactor, collector: Collector) -> None:
         self._reactor = reactor
-        self._directory = directory
-        self._rules = rules
+        self._collector = collector
+        self._directory = collector.journal.directory
         self._worker = Worker(reactor, "datalogd page")
         self._waiting = 0
         self._idle = Timer(reactor)
@@ -84,12 +81,13 @@ class Queries:
             if self._opened is None:
                 reader = JournalReader(self._directory)
                 reader.limit_cache(CACHE_KILOBYTES)
-                self._opened = reader, Summaries(reader, self._rules)
+                self._opened = reader, Summaries(reader)
                 self._fresh_for = 0
             now = self._reactor.seconds()
             if fresh and not 0 <= now - self._refreshed < self._fresh_for:
                 began = time.thread_time()
-                self._opened[1].refresh(now)
+                rules = self._collector.configured
+                self._opened[1].refresh(now, rules.stale_rules, rules.source_rules)
                 self._refreshed = self._reactor.seconds()
                 spent = time.thread_time() - began
                 self._fresh_for = max(FRESH_SECONDS, REUSE_FACTOR * spent)

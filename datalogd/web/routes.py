@@ -18,11 +18,13 @@ from datalogd._util.timestamps import (
 )
 from datalogd.interfaces import IReactor
 from datalogd.journal import JournalError, JournalReader
+from datalogd.journal.names import NamedStream, find_stream
 from datalogd.journal.summaries import PROBLEMS, Summaries
 from datalogd.journal.totals import newest_rejects
-from datalogd.status.live import Collector, live_state, sink_selections, storage_error
+from datalogd.status.live import Collector, live_state, storage_error
 from datalogd.status.report import Json, make_report, stored_state, to_json
 from datalogd.status.streams import describe_gaps, describe_streams
+from datalogd.status.unmatched import Unmatched
 from datalogd.web.parameters import Parameters, one_of, search_text
 from datalogd.web.processes import JobProcesses
 from datalogd.web.queries import Queries
@@ -57,6 +59,7 @@ class Routes:
         self._collector = collector
         self._queries = queries
         self._processes = processes
+        self._unmatched = Unmatched()
         self._assets: dict[str, bytes] = {}
         self._handlers: dict[str, Callable[..., Awaitable[None]]] = {
             r"/": self._asset,
@@ -106,11 +109,13 @@ class Routes:
 
     async def _report(self) -> tuple[Json, Json]:
         """The live state and the report. An unreadable journal shows as a problem."""
-        selections = sink_selections(self._collector)
+        configured, unmatched = self._collector.configured, self._unmatched
         stored: Json | str
         try:
             stored = await self._queries.ask(
-                lambda reader, summaries: stored_state(reader, summaries, selections)
+                lambda reader, summaries: stored_state(
+                    reader, summaries, configured, unmatched
+                )
             )
         except JournalError as error:
             stored = str(error)
@@ -162,15 +167,19 @@ class Routes:
             "last": last and round(last * SECOND),
             "slices": given.get("slices", whole_number(1, MOST_SLICES)) or USUAL_SLICES,
         }
-        await self._names(id)
+        await self._find(id)
         reply(request, JSON, await self._processes.plot(query))
 
     async def _export(self, request: Request, id: str) -> None:
         given = Parameters(request, ("since", "until"))
         times = {name: given.get(name, moment) for name in ("since", "until")}
-        names = await self._names(id)
+        stream = await self._find(id)
+        names = (stream.source, stream.station, stream.table)
         span = {key: format_time(time) for key, time in times.items() if time}
-        query = {"names": names, "times": span}
+        query = {
+            "names": (stream.source, stream.sent_station, stream.sent_table),
+            "times": span,
+        }
         stem = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(names))[:100].strip("-")
         headers = {
             "Content-Type": "text/csv; charset=utf-8",
@@ -182,13 +191,13 @@ class Routes:
         else:
             await self._processes.download(request, query, headers)
 
-    async def _names(self, id: str) -> tuple[str, str, str]:
-        rows = await self._queries.ask(
-            lambda reader, _: reader.stream_names(int(id)), fresh=False
+    async def _find(self, id: str) -> NamedStream:
+        stream = await self._queries.ask(
+            lambda reader, _: find_stream(reader, int(id)), fresh=False
         )
-        if not rows:
+        if stream is None:
             raise _no_stream(id)
-        return rows[0]
+        return stream
 
 
 def _micros(text: str) -> int:

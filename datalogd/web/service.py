@@ -1,6 +1,5 @@
 """The service that assembles the page, and starts and stops it."""
 
-from dataclasses import asdict
 from typing import Any
 
 from twisted.application.service import MultiService
@@ -11,7 +10,7 @@ from datalogd.interfaces import IReactor
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
-from datalogd.status.live import Collector, live_state, sink_selections
+from datalogd.status.live import Collector, live_state
 from datalogd.status.socket import StatusSocket
 from datalogd.web.guard import Guard
 from datalogd.web.processes import JobProcesses
@@ -37,7 +36,7 @@ class Web(MultiService):
         self._collector = collector
         self._settings = settings = Settings.from_config(options)
         directory = collector.journal.directory
-        self._queries = Queries(reactor, directory, settings.stale_rules)
+        self._queries = Queries(reactor, collector)
         self._processes = JobProcesses(reactor, directory)
         self.listener: Listener | None = None
         StatusSocket(collector.journal, self._answer).setServiceParent(self)
@@ -76,15 +75,8 @@ class Web(MultiService):
 
     def _answer(self) -> dict[str, Any]:
         """The live state, with the settings that ``status --data`` cannot read."""
-        selections = sink_selections(self._collector)
-        return {
-            "live": live_state(self._collector),
-            "selections": {name: asdict(each) for name, each in selections.items()},
-            "stale_rules": [
-                (asdict(selection), seconds)
-                for selection, seconds in self._settings.stale_rules
-            ],
-        }
+        collector = self._collector
+        return {"live": live_state(collector), **collector.configured.to_json()}
 
 
 def _url(listener: Listener, has_tls: bool) -> str:

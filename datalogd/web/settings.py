@@ -9,7 +9,6 @@ from twisted.internet.ssl import CertificateOptions
 from datalogd.links.access import Access
 from datalogd.links.tls import tls_from_config
 from datalogd.options import Options, Secret, as_list, as_string
-from datalogd.status.staleness import StaleRule, read_stale_rules
 
 DEFAULT_LISTEN = "tcp:8594:interface=127.0.0.1"
 
@@ -30,7 +29,6 @@ class Settings:
     password: Secret | None = None
     no_password: bool = False
     hosts: tuple[str, ...] = ()
-    stale_rules: tuple[StaleRule, ...] = ()
 
     @classmethod
     def from_config(cls, options: Options) -> "Settings":
@@ -58,7 +56,6 @@ class Settings:
             password=table.secret("password"),
             no_password=table.boolean("no_password", False),
             hosts=table.parsed("hosts", _hosts, ()),
-            stale_rules=read_stale_rules(table),
         )
         if settings.tls and (settings.listen or "").startswith("ssl:"):
             table.complain("tls", "needs a plain endpoint in `listen`, such as tcp:")
@@ -66,6 +63,7 @@ class Settings:
             table.complain("password", "must not be empty")
         if settings.password and settings.no_password:
             table.complain("no_password", "cannot be true when there is a password")
+        table.allow("stale_after", "streams")  # `Configured` reads these.
         table.complain_of_unknown_keys()
         return settings
 

@@ -2,6 +2,7 @@ import sqlite3
 from contextlib import closing
 
 from datalogd.journal import Journal, JournalError, JournalReader
+from datalogd.journal.migrations import FORMAT
 from datalogd.records import Batch, Field, FieldType
 from tests.support.journals import JournalCase, batch, record, stream
 
@@ -51,7 +52,7 @@ class RefusalTests(JournalCase):
 
     def test_a_journal_from_a_newer_version_is_refused_untouched(self):
         with closing(sqlite3.connect(self.path)) as db:
-            db.execute("PRAGMA user_version = 2")
+            db.execute(f"PRAGMA user_version = {FORMAT + 1}")
         files = set(self.directory.iterdir())
         self.assertIn("from a newer datalogd", self.refusal(self.path.read_bytes()))
         self.assertRaises(JournalError, JournalReader, self.directory)

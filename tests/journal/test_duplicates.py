@@ -1,7 +1,10 @@
 from datetime import timedelta
 
-from datalogd._util.packing import Identifier, pack, with_ids
+from datalogd._util.packing import with_ids
+from datalogd.journal import JournalReader
+from datalogd.journal.backup import back_up
 from datalogd.records import Batch, Field, FieldType, Record
+from tests.journal.formats import numbered_batches
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream
 
@@ -67,15 +70,24 @@ class DuplicateTests(JournalCase):
         self.assertEqual(len({each.id for each in self.records()}), 4)
         self.assertEqual(self.numbers(), [1] * 4)
 
-    def test_in_a_long_stream_only_a_number_that_may_have_come_before_is_salted(self):
-        records = [record(n, 0, utc_offset=None) for n in range(2000)]
-        late = Batch(stream(), records[1500:1510])
-        self.write(Batch(stream(), records[:1500] + records[1510:]), late)
-        self.write(clockless(7, 601, level=7.0))
-        ids = [each.id for each in self.records()]
-        self.assertEqual(len(set(ids)), 2001)
-        (chunk,) = pack(late).chunks
-        self.assertEqual(ids[1990:2000], Identifier(stream()).ids(chunk))
+    def test_after_a_backup_is_restored_a_clockless_record_has_a_new_id(self):
+        self.write(clockless(1, 0))
+        with JournalReader(self.directory) as reader:
+            back_up(reader, backup := self.directory.with_name("backup"))
+        self.write(clockless(2, 1))
+        lost = self.records()[1]
+        self.close()
+        self.directory = backup
+        self.open()
+        self.write(clockless(2, 86_400))
+        self.assertNotEqual(self.records()[1].id, lost.id)
+
+    def test_values_are_compared_and_not_their_encodings(self):
+        packed = numbered_batches()[:2]
+        self.write(*packed)
+        count = len(self.records())
+        self.write(*(Batch(each.stream, each.records) for each in packed))
+        self.assertEqual(len(self.records()), count)
 
     def test_records_without_numbers_are_never_duplicates(self):
         twice = Batch(stream(), [record(None, 0)] * 2)
@@ -95,7 +107,7 @@ class DuplicateTests(JournalCase):
         self.directory = self.directory.with_name("other")
         self.clock.advance(1234)
         self.open()
-        theirs = ids(batch([1]), batch([2, 3]), clockless(9, 1234))
+        theirs = ids(batch([1]), batch([2, 3]), clockless(9, 234))
         self.assertEqual(ours[:4], theirs[:4])
         self.assertNotEqual(ours[4], theirs[4])
         direct = with_ids(batch([1, 2, 3]), NOW)

@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 
 from datalogd.journal.cursors import read_cursors
-from datalogd.journal.database import FILE_NAME, FORMAT
+from datalogd.journal.database import FILE_NAME
+from datalogd.journal.migrations import FORMAT
 from tests.journal.formats import VERBS, numbered_batches
 from tests.support.journals import JournalCase, batch
 from tests.support.processes import datalogd, listing, scratch

@@ -2,7 +2,6 @@
 
 import sqlite3
 from contextlib import closing
-from importlib.resources import files
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from datalogd._util.packing import pack
 from datalogd.journal import Limits, retention
 from datalogd.journal.intake import Intake
+from datalogd.journal.migrations import create_tables
 from datalogd.records import Batch
 from tests.support.journals import record, stream
 from tests.support.properties import quick
@@ -66,14 +66,11 @@ class PropertyTests(SynchronousTestCase):
     def check(self, data, arrivals, *, retaining=False):
         """Store the arrivals, restarting now and then. Returns the gaps."""
         with closing(sqlite3.connect(":memory:")) as db:
-            db.executescript(
-                files("datalogd.journal").joinpath("schema.sql").read_text()
-            )
-            db.execute("INSERT INTO meta (journal_id) VALUES ('')")
+            create_tables(db, "")
             intake, held = Intake(db, Limits()), []
             for message in data.draw(messages(arrivals)):
                 records = [record(each.number, each.second) for each in message]
-                intake.store(pack(Batch(stream(), records)), 0)
+                intake.store(pack(Batch(stream(), records)), 0, {})
                 held = list(dict.fromkeys(held + message))
                 if data.draw(st.integers(0, 3)) == 0:
                     intake.tail.flush()

@@ -1,6 +1,7 @@
 from datetime import timedelta
 
 from datalogd.journal import JournalReader, Selection, reader, tail
+from datalogd.journal.names import field_names
 from datalogd.records import Batch, Field, FieldType
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream
@@ -52,7 +53,7 @@ class SelectionTests(JournalCase):
         selection = {"stations": ["b"], "since": at(7), "until": at(93)}
         sought = self.records(**selection)
         self.patch(reader, "_MOST_SOUGHT", 3)
-        self.patch(reader, "_WINDOW", 9)
+        self.patch(reader, "PAGE_POSITIONS", 9)
         self.assertEqual(self.records(**selection), sought)
         self.assertEqual(len(sought), 86)
 
@@ -67,5 +68,7 @@ class SelectionTests(JournalCase):
         more = (Field("flow", FieldType.FLOAT), Field("level", FieldType.TEXT))
         self.write(Batch(stream("b", fields=more), [record(100, values=(1.0, "x"))]))
         with JournalReader(self.directory) as journal:
-            self.assertEqual(journal.field_names(), ["level", "flow"])
-            self.assertEqual(journal.field_names(Selection(stations=["a"])), ["level"])
+            self.assertEqual(field_names(journal, Selection(), 999), ["level", "flow"])
+            self.assertEqual(
+                field_names(journal, Selection(stations=["a"]), 999), ["level"]
+            )

@@ -2,11 +2,10 @@ from datetime import UTC, datetime, timedelta
 
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.cursors import add_cursor
-from datalogd.journal.database import editing
-from datalogd.journal.summaries import Summaries
+from datalogd.journal.editor import editing
+from datalogd.journal.summaries import StaleRule, Summaries
 from datalogd.journal.totals import newest_rejects, read_totals
 from datalogd.records import Batch, Field, FieldType, Record, Reject
-from datalogd.status.staleness import StaleRule
 from datalogd.status.streams import describe_gaps, describe_streams
 from tests.support.fakes import NOW
 from tests.support.journals import JournalCase, batch, record, stream
@@ -19,8 +18,8 @@ class SummariesCase(JournalCase):
         return self.enterContext(JournalReader(self.directory))
 
     def summaries(self, after=0, rules=()):
-        summaries = Summaries(self.reader(), rules)
-        summaries.refresh(self.clock.seconds() + after)
+        summaries = Summaries(self.reader())
+        summaries.refresh(self.clock.seconds() + after, rules)
         return summaries
 
     def listed(self, after=0, rules=(), **query):

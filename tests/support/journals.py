@@ -8,10 +8,18 @@ from twisted.internet.task import Clock
 from twisted.python.failure import Failure
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.journal import Journal, JournalReader, Selection
+from datalogd.daemon.config import load_config
+from datalogd.journal import Journal, JournalReader, Selection, upkeep
+from datalogd.journal.changes import ChangeFinder
+from datalogd.journal.corrections import CorrectionWriter
+from datalogd.journal.deletion import delete_streams
+from datalogd.journal.editor import Editor
+from datalogd.journal.names import list_streams
+from datalogd.journal.verify import find_damage
+from datalogd.labels.config import read_labelling
 from datalogd.records import Batch, Field, FieldType, Record, Stream
 from tests.support.fakes import NOW
-from tests.support.processes import scratch
+from tests.support.processes import datalogd, scratch
 
 LEVEL = (Field("level", FieldType.FLOAT, "m"),)
 
@@ -67,6 +75,7 @@ class JournalCase(SynchronousTestCase):
     """Has a running `journal`, in `directory`, on `clock`."""
 
     limits = None
+    labelling = {}
 
     def setUp(self):
         self.clock = ThreadClock()
@@ -76,6 +85,7 @@ class JournalCase(SynchronousTestCase):
 
     def open(self):
         self.journal = Journal(self.directory, limits=self.limits, reactor=self.clock)
+        self.journal.relabel(self.labelling)
         self.journal.startService()
 
     def close(self):
@@ -88,6 +98,52 @@ class JournalCase(SynchronousTestCase):
     def write(self, *batches):
         for each in batches:
             self.clock.wait(self.journal.write(each))
+
+    def label(self, text=""):
+        """Reload with some keys of the source ``field``, in TOML."""
+        self.config = self.directory.with_name("datalogd.toml")
+        self.config.write_text(
+            f'data = "{self.directory.name}"\n[sources.field]\nprotocol = "sixnet"\n'
+            f'listen = "tcp:1594"\n{text}',
+            "utf-8",
+        )
+        options = load_config(self.config).options
+        self.labelling = read_labelling(options)
+        self.assertEqual(options.problems(), [])
+        self.journal.relabel(self.labelling)
+        self.clock.wait(self.journal.transact(lambda db: None))
+
+    def correct(self, *, finish=True, **selection):
+        """What ``correct --yes`` does. Returns how many records it changed."""
+        count = 0
+        with JournalReader(self.directory) as reader, Editor(self.directory) as editor:
+            writer = CorrectionWriter(editor, self.labelling)
+            finder = ChangeFinder(reader, self.labelling, Selection(**selection))
+            for _, changes in finder.pages():
+                count += sum(len(each.after.chunk.rows) for each in changes)
+                writer.add(changes)
+            writer.apply()
+            if finish:
+                upkeep.finish(editor, lambda done: None)
+        return count
+
+    def delete(self, *, finish=True, **selection):
+        """What ``delete --yes`` does."""
+        with JournalReader(self.directory) as reader, Editor(self.directory) as editor:
+            streams = list_streams(reader, Selection(**selection))
+            delete_streams(editor, [each.id for each in streams])
+            if finish:
+                upkeep.finish(editor, lambda done: None)
+
+    def command(self, verb, *arguments, status=0):
+        """Run a verb with the configuration of `label`. Returns all that it printed."""
+        done = datalogd(verb, "--config", self.config, *arguments, check=False)
+        self.assertEqual(done.returncode, status, done.stderr)
+        return done.stdout + done.stderr
+
+    def assert_intact(self):
+        with JournalReader(self.directory) as reader:
+            self.assertEqual(list(find_damage(reader)), [])
 
     def batches(self, **selection):
         with JournalReader(self.directory) as reader:

@@ -26,6 +26,7 @@ from datalogd.options import Options
 from datalogd.records import Batch, Field, FieldType
 from datalogd.sinks.forwarder import Forwarding, SinkStatus
 from datalogd.status import socket as local
+from datalogd.status.configured import Configured
 from datalogd.web import metrics, processes, queries
 from datalogd.web.service import Web
 from tests.support.certificates import Authority
@@ -59,6 +60,7 @@ class WebCase(TestCase):
             journal=self.journal,
             sources={},
             forwarders={},
+            configured=Configured(),
             reload_error=None,
             retention_problem=None,
         )
@@ -67,6 +69,7 @@ class WebCase(TestCase):
         listen = f"tcp:{self.port}:interface=127.0.0.1"
         options = Options({"web": {"listen": listen, **table}})
         web = Web(reactor, self.collector, options)
+        self.collector.configured = Configured.from_config(options)
         options.check()
         return web
 

@@ -3,11 +3,13 @@ import tomllib
 from twisted.trial.unittest import SynchronousTestCase
 
 from datalogd.options import Options
+from datalogd.status.configured import Configured
 from datalogd.web.settings import Settings
 
 
 def read(text):
     options = Options(tomllib.loads(text))
+    Configured.from_config(options)
     return Settings.from_config(options), options.problems()
 
 
@@ -57,10 +59,11 @@ class SettingsTests(SynchronousTestCase):
             self.assertIn(expected, problem)
 
     def test_rules_for_some_streams_come_before_the_one_for_all(self):
-        settings, _ = read(
-            "[web]\nstale_after = '2h'\n"
-            "[[web.streams]]\nstations = [7]\nstale_after = false"
-        )
+        web = {
+            "stale_after": "2h",
+            "streams": [{"stations": [7], "stale_after": False}],
+        }
+        settings = Configured.from_config(Options({"web": web}))
         self.assertEqual(
             [(rule.selection.stations, rule.seconds) for rule in settings.stale_rules],
             [(("7",), None), (None, 7200)],

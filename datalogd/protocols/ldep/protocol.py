@@ -13,8 +13,9 @@ from datalogd._util.charsets import decode_text
 from datalogd._util.logs import describe
 from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.row_formats import JsonRows
-from datalogd._util.timestamps import SECOND, from_micros, to_micros
+from datalogd._util.timestamps import SECOND, DeviceTime, to_micros
 from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.labels.zones import offset_of_value
 from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.ldep.decoder import (
@@ -39,7 +40,6 @@ IGNORED_SECONDS = 100.0
 MOST_NOISE_KEPT = 100
 """The most lines of noise that a source keeps as rejects in one second."""
 
-_HALF_AN_HOUR = 1800
 _VALUE_BYTES = 32
 
 
@@ -215,11 +215,9 @@ class LDEPFactory(RecordFactory):
                 )
         for index in stamps:
             if isinstance(stamp := values[index], datetime):
-                # In the repeated hour, take the later pass unless it is yet to come.
-                near = clock - ((offset or 0) + _HALF_AN_HOUR - 1) * SECOND
-                reading = to_micros(stamp)
-                its_offset = self.local_times.offset_near(table.station, reading, near)
-                values[index] = from_micros(reading - its_offset * SECOND)
+                reading, zone = to_micros(stamp), self.zones.of(table.station)
+                ahead = offset_of_value(zone, reading, clock - (offset or 0) * SECOND)
+                values[index] = DeviceTime.from_reading(reading, ahead)
         chunk = Chunk(number, [clock], offset, [rows.encode(tuple(values))])
         return PackedBatch(stream, rows, (chunk,), None, peer)
 

@@ -12,7 +12,7 @@ from datalogd._util.timestamps import (
     DAY,
     EARLIEST,
     LATEST,
-    SECOND,
+    DeviceTime,
     from_micros,
     to_micros,
 )
@@ -101,7 +101,7 @@ class Layout:
             )
 
     def decode(
-        self, data: bytes, utc_offset: Callable[[int], int] = lambda clock: 0
+        self, data: bytes, utc_offset: Callable[[int], int] | None = None
     ) -> tuple[Value, ...]:
         """The values in a frame's data. Raises `Mismatch`.
 
@@ -150,7 +150,7 @@ class Layout:
 
 
 def _read(
-    variable: Variable, raw: bytes | float, utc_offset: Callable[[int], int]
+    variable: Variable, raw: bytes | float, utc_offset: Callable[[int], int] | None
 ) -> Value:
     if isinstance(raw, bytes):
         if variable.encoding is None:
@@ -164,7 +164,9 @@ def _read(
         raise Mismatch(f"the date {variable.name!r} is day {raw}, outside the calendar")
     # A count of days in a double is not exact to the microsecond.
     clock = _DAY_ZERO + round(raw * (DAY // 1000)) * 1000
-    return from_micros(clock - utc_offset(clock) * SECOND)
+    if utc_offset is None:
+        return from_micros(clock)
+    return DeviceTime.from_reading(clock, utc_offset(clock))
 
 
 def _write(variable: Variable, value: Value, zone: tzinfo) -> bytes | float:

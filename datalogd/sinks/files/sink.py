@@ -34,6 +34,11 @@ class FileSink(BlockingSink):
     batch_size = 20_000
     """Large, since a write costs a sync for each file, however few its rows."""
 
+    correction_effect = (
+        "It rewrites the files that hold them, so that each is there once, in its "
+        "right file. The old files are set aside."
+    )
+
     def __init__(self, clock: IReactor, table: Options, dialect: Dialect) -> None:
         """Read the options that all file sinks have, and check the whole table."""
         directory = table.path("directory")

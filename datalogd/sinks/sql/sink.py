@@ -33,6 +33,10 @@ class SqlSink(BlockingSink):
     batch_size = 20_000
     """Large, since even a small commit rewrites one index page for each station."""
 
+    correction_effect = (
+        "It updates their rows by id, in another table or column if need be."
+    )
+
     def __init__(
         self, clock: IReactorTime, state: State, connect: Callable[[], Database]
     ) -> None:

@@ -44,11 +44,12 @@ export function drift(offset) {
 }
 
 /** A tag for each thing that is wrong with a stream. */
-export function states({ problems, clock_offset: offset, missing }) {
+export function states({ problems, retired, clock_offset: offset, missing }) {
   const tags = {
     silent: () => tag("error", "Silent"),
     clock: () => tag("warning", `Clock ${Math.abs(offset) > 60 ? drift(offset) : "wrong"}`),
     gaps: () => tag("warning", `${whole(missing)} missing`),
   };
+  if (retired) return tag("quiet", "Retired");
   return problems.length ? problems.map((name) => tags[name]()) : tag("good", "OK");
 }

@@ -1,0 +1,156 @@
+"""``datalogd correct``: apply the present labels to stored records."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator, Mapping
+
+from twisted.logger import globalLogBeginner
+
+from datalogd._util.logs import printable
+from datalogd._util.reactors import global_reactor
+from datalogd.cli.correction_preview import Preview
+from datalogd.cli.editing import add_confirmation, finish_upkeep
+from datalogd.cli.progress import Progress
+from datalogd.cli.reading import add_selection, selection_from, why_nothing
+from datalogd.daemon.assembly import assemble
+from datalogd.daemon.config import DEFAULT_FILE, Config, load_config
+from datalogd.interfaces import ICorrectableSink, IRecordSink
+from datalogd.journal import Journal, JournalReader, Selection
+from datalogd.journal.changes import Change, ChangeFinder
+from datalogd.journal.corrections import CorrectionWriter
+from datalogd.journal.editor import Editor
+from datalogd.journal.names import list_streams
+from datalogd.labels.config import Labelling
+from datalogd.links.fairness.connections import DescriptorLimit
+from datalogd.options import ConfigError
+from datalogd.status.report import counted
+from datalogd.status.socket import ask_daemon
+
+EXAMPLE = """
+datalogd correct --station 12 --since 2026-03-01
+datalogd correct --station 12 --since 2026-03-01 --yes
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_selection(parser)
+    add_confirmation(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    # The file must exist: the defaults have no labels, and would remove them all.
+    config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
+    labelling, sinks = _read_configuration(config)
+    selection, preview = selection_from(arguments), Preview()
+    with JournalReader(config.data) as reader:
+        if arguments.yes:
+            with Editor(config.data) as editor:
+                writer = CorrectionWriter(editor, labelling)
+                finder = _find(reader, labelling, selection, preview, writer.add)
+                writer.apply()
+                finish_upkeep(editor, finder.selected, "records indexed")
+        else:
+            finder = _find(reader, labelling, selection, preview, lambda changes: None)
+        if not finder.selected:
+            print(printable(why_nothing(reader, selection)), file=sys.stderr)
+            return
+        lines = list(preview.lines(finder.selected, is_done=arguments.yes))
+        if preview.records:
+            lines += ["", *_sink_lines(reader, config, sinks, preview)]
+        print("\n".join(map(printable, lines)), flush=True)
+        for note in _notes(reader, finder):
+            print(printable(f"note: {note}"), file=sys.stderr)
+    if preview.records and not arguments.yes:
+        print("Nothing was changed. To apply this, add --yes.", file=sys.stderr)
+
+
+def _read_configuration(config: Config) -> tuple[Labelling, dict[str, IRecordSink]]:
+    """The labels, which must be free of mistakes, and the sinks that can be built.
+
+    This user may be unable to read a sink's password or a key, and needs neither.
+    """
+    globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
+    journal = Journal(config.data, reactor=global_reactor())
+    parts = assemble(journal, config.options, DescriptorLimit(2**20))
+    if problems := [
+        printable(problem)
+        for problem in config.options.problems()
+        if problem.startswith("sources") and ".tls" not in problem.partition(": ")[0]
+    ]:
+        raise ConfigError(*problems)
+    sinks = {name: forwarder.sink for name, forwarder in parts.forwarders.items()}
+    return parts.labelling, sinks
+
+
+def _find(
+    reader: JournalReader,
+    labelling: Labelling,
+    selection: Selection,
+    preview: Preview,
+    take: Callable[[list[Change]], None],
+) -> ChangeFinder:
+    reader.assume(labelling)
+    finder = ChangeFinder(reader, labelling, selection)
+    with Progress(len(finder.positions), beside_output=True) as progress:
+        for position, changes in finder.pages():
+            preview.add(changes)
+            take(changes)
+            text = f"{finder.selected:,} records read, {preview.records:,} differ"
+            progress.show(position - finder.positions.start, text)
+    return finder
+
+
+def _sink_lines(
+    reader: JournalReader,
+    config: Config,
+    sinks: Mapping[str, IRecordSink],
+    preview: Preview,
+) -> Iterator[str]:
+    """What each sink does with the correction."""
+    for name, table in config.options.tables("sinks").items():
+        taken = list_streams(reader, Selection.from_config(table))
+        count = sum(preview.streams[stream.id] for stream in taken)
+        sink = sinks.get(name)
+        if not count:
+            effect = "Its filter takes none of these records."
+        elif sink is None:
+            effect = "Its effect is not known here; `datalogd check` says why."
+        elif ICorrectableSink.providedBy(sink):
+            effect = getattr(sink, "correction_effect", None) or (
+                "It replaces the records that it holds."
+            )
+        else:
+            effect = (
+                "It takes no corrections, so what it holds stays as it is. Records "
+                "that it has yet to take go out corrected."
+            )
+        yield f"Sink {name} ({counted(count, 'record')}): {effect}"
+
+
+def _notes(reader: JournalReader, finder: ChangeFinder) -> Iterator[str]:
+    """What was left as it is, and why."""
+    for source, count in finder.unconfigured.items():
+        yield (
+            f"the source {source!r} is not in the configuration, so its "
+            f"{counted(count, 'record')} cannot be corrected"
+        )
+    for (source, field), count in finder.already_scaled.items():
+        yield (
+            f"release 1.0.0 stored {field!r} of source {source!r} already scaled, in "
+            f"{counted(count, 'record')}. The raw values are gone, so those keep "
+            "their values and their unit"
+        )
+    if finder.arrives_otherwise and _is_running(reader):
+        yield (
+            "the daemon is still running with other labels. Reload it, and then "
+            "correct again for the records that came meanwhile"
+        )
+
+
+def _is_running(reader: JournalReader) -> bool:
+    try:
+        return ask_daemon(reader) is not None
+    except OSError:
+        return True

@@ -1,0 +1,62 @@
+"""``datalogd delete``: remove whole streams from the journal."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+
+from datalogd._util.logs import printable
+from datalogd.cli.editing import (
+    add_confirmation,
+    chosen_streams,
+    finish_upkeep,
+    print_streams,
+)
+from datalogd.cli.reading import add_selection, open_reader, running_configuration
+from datalogd.journal import JournalReader, Selection
+from datalogd.journal.deletion import delete_streams
+from datalogd.journal.editor import Editor
+from datalogd.journal.names import count_records, list_streams
+from datalogd.status.report import counted
+
+EXAMPLE = """
+datalogd delete --source field --station 999
+datalogd delete --source field --station 999 --yes
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_selection(parser, whole_streams=True)
+    add_confirmation(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    with open_reader(arguments) as reader:
+        streams = chosen_streams(reader, arguments)
+        ids = [stream.id for stream in streams]
+        records = count_records(reader, ids)
+        what = f"{counted(len(ids), 'stream')} with {counted(records, 'record')}"
+        print(f"{'Deleting' if arguments.yes else 'This would delete'} {what}:")
+        print_streams(streams)
+        _print_sinks(reader, arguments, ids)
+    if not arguments.yes:
+        print("Nothing was changed. To delete them, add --yes.", file=sys.stderr)
+        return
+    with Editor(reader.path.parent) as editor:
+        delete_streams(editor, ids)
+        finish_upkeep(editor, records, "records removed")
+    print(f"Deleted {what}.")
+
+
+def _print_sinks(reader: JournalReader, arguments: Namespace, ids: list[int]) -> None:
+    selections = running_configuration(reader, arguments)[1].selections
+    cursors = reader.cursors()
+    for name in {**cursors, **selections}:
+        taken = list_streams(reader, selections.get(name, Selection()))
+        streams = list({stream.id for stream in taken}.intersection(ids))
+        if owed := count_records(reader, streams, cursors.get(name)):
+            fate = f"has yet to take {owed:,} of these records, and will never get them"
+        else:
+            fate = "has none of these records left to take"
+        print(printable(f"The sink {name} {fate}."))
+    print("What sinks already hold stays there, and so do rejects.")

@@ -1,0 +1,29 @@
+"""``datalogd retire``: end the problems of streams that are not expected again."""
+
+from argparse import ArgumentParser, Namespace
+
+from datalogd.cli.editing import chosen_streams, print_streams
+from datalogd.cli.reading import add_selection, open_reader
+from datalogd.journal.deletion import retire_streams
+from datalogd.journal.editor import Editor
+from datalogd.status.report import counted
+
+EXAMPLE = """
+datalogd retire --station 12
+datalogd retire --source field --table test
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_selection(parser, whole_streams=True)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    with open_reader(arguments) as reader:
+        streams = chosen_streams(reader, arguments)
+    with Editor(reader.path.parent) as editor:
+        retire_streams(editor, [stream.id for stream in streams])
+    print(f"Retired {counted(len(streams), 'stream')}, until a new record comes:")
+    print_streams(streams)

@@ -1,0 +1,35 @@
+"""The positions whose records were removed on purpose, and are not lost to damage."""
+
+import sqlite3
+
+
+def add_hole(db: sqlite3.Connection, start: int, stop: int) -> None:
+    """Note some positions as removed, and join them to the holes on either side."""
+    for (before,) in db.execute(
+        "SELECT start FROM holes WHERE stop = ?", (start,)
+    ).fetchall():
+        db.execute("DELETE FROM holes WHERE stop = ?", (start,))
+        start = before
+    after = db.execute(
+        "SELECT start, stop FROM holes WHERE stop > ? ORDER BY stop LIMIT 1", (stop,)
+    ).fetchone()
+    if after and after[0] == stop:
+        stop = after[1]
+    db.execute("REPLACE INTO holes VALUES (?, ?)", (stop, start))
+
+
+def add_leading_hole(db: sqlite3.Connection, stop: int) -> None:
+    """Note every position before `stop` as removed."""
+    db.execute("DELETE FROM holes WHERE stop <= ?", (stop,))
+    add_hole(db, 1, stop)
+
+
+def count_removed(db: sqlite3.Connection, positions: range) -> int:
+    """How many of these positions are in holes."""
+    (count,) = db.execute(
+        "SELECT total(min(stop, :stop) - max(start, :start)) FROM holes "
+        "WHERE stop > :start AND start < :stop AND stop <= "
+        "coalesce((SELECT min(stop) FROM holes WHERE stop >= :stop), :stop)",
+        {"start": positions.start, "stop": positions.stop},
+    ).fetchone()
+    return int(count)

@@ -1,0 +1,178 @@
+"""Finding and adding streams, and noting the labels that are in force for each."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator
+from datetime import tzinfo
+
+from datalogd._util.cache import BoundedCache
+from datalogd._util.timestamps import EARLIEST, LATEST, from_micros, to_micros
+from datalogd.journal.errors import StreamLimitReached
+from datalogd.journal.labelings import (
+    ALL,
+    NO_LABELS,
+    Labeling,
+    Labelings,
+    add_labeling,
+)
+from datalogd.journal.limits import Limits
+from datalogd.journal.tail import Tail
+from datalogd.labels.config import Labelling
+from datalogd.labels.model import Labels
+from datalogd.labels.zones import parse_zone
+from datalogd.links.fairness.shares import has_had_its_share
+
+Key = tuple[str, str, str]
+"""A source, and a station and a table as the device sends them."""
+
+_NAMED = "source = ? AND station = ? AND table_name = ?"
+
+
+class Streams:
+    """The table ``streams``, for the writer. Discard this after a rollback."""
+
+    def __init__(self, db: sqlite3.Connection, limits: Limits, tail: Tail) -> None:
+        self._db = db
+        self._limits = limits
+        self._tail = tail
+        self._labelings = Labelings(db)
+        self._counts: dict[str, int] = {}
+        self._added: Counter[tuple[str, str | None]] = Counter()
+        self._parsed: BoundedCache[str, Labels] = BoundedCache(2**20)
+
+    def find(self, key: Key) -> list[int]:
+        """The stream that takes these records, then any that format 1 split from it."""
+        rows = self._db.execute(
+            f"SELECT stream FROM sent_names WHERE {_NAMED} "
+            "ORDER BY successor IS NOT NULL, stream DESC",
+            key,
+        ).fetchall()
+        rows += self._db.execute(
+            f"SELECT id FROM streams WHERE {_NAMED} "
+            "AND NOT EXISTS (SELECT 1 FROM sent_names WHERE stream = id)",
+            key,
+        )
+        return [id for (id,) in rows]
+
+    def of_source(self, source: str) -> Iterator[tuple[int, Key]]:
+        """Each stream of a source."""
+        for id, station, table in self._db.execute(
+            "SELECT id, sent_station, sent_table FROM named_streams WHERE source = ?",
+            (source,),
+        ).fetchall():
+            yield id, (source, station, table)
+
+    def add(self, key: Key, peer: str | None) -> int:
+        """Add a stream, or raise `StreamLimitReached` having changed nothing."""
+        db, (source, station, table) = self._db, key
+        self._take_room(source, station, peer)
+        (id,) = db.execute(
+            "SELECT max((SELECT coalesce(max(id), 0) FROM streams), deleted_streams) "
+            "+ 1 FROM state"
+        ).fetchone()
+        while db.execute(
+            f"SELECT 1 FROM streams WHERE {_NAMED}", (source, station, table)
+        ).fetchone():
+            # Format 1 stored another station's records under this name.
+            station += f" ({id})"
+        if station != key[1]:
+            db.execute("INSERT INTO sent_names VALUES (?,?,?,?,NULL,NULL)", (id, *key))
+        db.execute(
+            "INSERT INTO streams (id, source, station, table_name) VALUES (?, ?, ?, ?)",
+            (id, source, station, table),
+        )
+        return int(id)
+
+    def _take_room(self, source: str, station: str, peer: str | None) -> None:
+        if source not in self._counts:
+            (self._counts[source],) = self._db.execute(
+                "SELECT count(*) FROM streams WHERE source = ?", (source,)
+            ).fetchone()
+        count, own = self._counts[source], self._added[source, peer]
+        limit = self._limits.streams
+        advice = (
+            f"if station {station[:80]!r} is real, raise limits.streams, or make room "
+            "with `datalogd delete`"
+        )
+        if count >= limit:
+            raise StreamLimitReached(
+                f"the source already has {limit} streams; {advice}"
+            )
+        if peer is not None and has_had_its_share(own, count, limit):
+            raise StreamLimitReached(
+                f"{peer} has added {own} streams, and the source's last "
+                f"{limit - count} are kept for other peers; {advice}"
+            )
+        self._added[source, peer] += 1
+        self._counts[source] += 1
+
+    def note_labels(
+        self, id: int, key: Key, labelling: Labelling, *, is_new: bool = False
+    ) -> bool:
+        """See that a stream's next records are noted as having these labels.
+
+        Returns whether that was a change.
+        """
+        source = labelling.get(key[0])
+        known = self._labelings.read(id)
+        before = known.on_arrival(ALL)
+        if source is not None:
+            wanted = Labeling.of(source.of(*key[1:]))
+        elif before is not None:
+            wanted = Labeling(*key[1:], NO_LABELS)
+        else:
+            return False
+        # The last row of either kind gives the stream its present name.
+        if wanted == before == known.all[-1]:
+            return False
+        add_labeling(self._db, id, 0, 0 if is_new else self._tail.end, wanted)
+        if before is not None:
+            old, new = (self._parse(each.labels).timezone for each in (before, wanted))
+            if old != new:
+                self._move_times(id, parse_zone(old or "UTC"), parse_zone(new or "UTC"))
+        return True
+
+    def old_labels(
+        self, ids: list[int], key: Key, labelling: Labelling
+    ) -> list[Labels]:
+        """The labels that format 1 may have applied to the records of these streams."""
+        texts = {
+            self._labelings.text(labels)
+            for id in ids
+            for (labels,) in self._db.execute(
+                "SELECT labels FROM sent_names WHERE stream = ? AND labels NOT NULL",
+                (id,),
+            ).fetchall()
+        }
+        if texts and (source := labelling.get(key[0])):
+            texts.add(source.of(*key[1:]).labels.to_text())
+        return [self._parse(text) for text in texts - {NO_LABELS}]
+
+    def _parse(self, text: str) -> Labels:
+        parsed = self._parsed
+        return parsed.get(text) or parsed.put(text, Labels.from_text(text), len(text))
+
+    def _move_times(self, stream: int, old: tzinfo, new: tzinfo) -> None:
+        """Read the times of a stream's epochs and gaps anew, in another zone.
+
+        Gaps then go by the clock readings as sent. Otherwise a change of zone would
+        look like a step of the station's clock, and could hide a gap.
+        """
+
+        def moved(micros: int) -> int:
+            if not EARLIEST <= micros <= LATEST:
+                return micros
+            return to_micros(from_micros(micros).astimezone(old).replace(tzinfo=new))
+
+        self._tail.settle_stream(stream)
+        self._db.create_function("moved", 1, moved)
+        self._db.execute(
+            "UPDATE epochs SET first_time = moved(first_time), "
+            "last_time = moved(last_time) WHERE stream = ?",
+            (stream,),
+        )
+        self._db.execute(
+            "UPDATE gaps SET earliest = moved(earliest), latest = moved(latest) "
+            "WHERE epoch IN (SELECT id FROM epochs WHERE stream = ?)",
+            (stream,),
+        )

@@ -1,0 +1,88 @@
+"""Applying labels to the fields and the values of records."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from datalogd._util.row_formats import Values
+from datalogd.labels.model import Code, Labels
+from datalogd.labels.scales import Scaler, scaler
+from datalogd.records import Field, FieldType, Value, distinct_names
+
+_NUMERIC = (FieldType.INTEGER, FieldType.FLOAT)
+
+
+class Labeller:
+    """Labels the records that have one list of fields.
+
+    The fields at the indexes `already_scaled` are only renamed. Release 1.0.0 stored
+    them scaled, so the values that scales and missing codes apply to are gone.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        labels: Labels,
+        already_scaled: Collection[int] = (),
+    ) -> None:
+        self.scalers: dict[int, Scaler] = {}
+        """By the index of the field."""
+
+        self.codes: dict[int, frozenset[Code]] = {}
+        """The missing codes, by the index of the field."""
+
+        names = distinct_names(
+            labels.of(field.name).name or field.name for field in fields
+        )
+        labelled = []
+        for index, field in enumerate(fields):
+            own = labels.of(field.name)
+            field = field._replace(name=names[index])
+            if index not in already_scaled:
+                if own.unit is not None:
+                    field = field._replace(unit=own.unit)
+                codes = labels.missing if own.missing is None else own.missing
+                if codes and field.type in (*_NUMERIC, FieldType.TEXT):
+                    self.codes[index] = frozenset(codes)
+                if own.is_scaled and field.type in _NUMERIC:
+                    self.scalers[index] = scaler(own)
+                    field = field._replace(type=FieldType.FLOAT)
+            labelled.append(field)
+        self.fields = tuple(labelled)
+
+    def apply(self, sent: list[Values], times: Iterable[int]) -> "Labelled":
+        """Label the values of some records, given their times in microseconds."""
+        scaled = sent
+        if self.scalers:
+            scaled, scalers = [], self.scalers.items()
+            for values, time in zip(sent, times, strict=True):
+                row = list(values)
+                for index, scale in scalers:
+                    row[index] = scale(row[index], time)
+                scaled.append(tuple(row))
+        if not self.codes:
+            return Labelled(scaled, scaled)
+        return Labelled(list(map(self._without_codes, sent, scaled)), scaled)
+
+    def apply_to_field(
+        self, index: int, sent: Iterable[Value], times: Iterable[int]
+    ) -> list[Value]:
+        """Label the values of one field alone."""
+        codes, scale = self.codes.get(index, ()), self.scalers.get(index)
+        values = [None if value in codes else value for value in sent]
+        return list(map(scale, values, times)) if scale else values
+
+    def _without_codes(self, sent: Values, scaled: Values) -> Values:
+        for index, codes in self.codes.items():
+            if sent[index] in codes:
+                scaled = (*scaled[:index], None, *scaled[index + 1 :])
+        return scaled
+
+
+class Labelled(NamedTuple):
+    """The values of some records, with labels applied."""
+
+    values: list[Values]
+
+    scaled: list[Values]
+    """With missing codes scaled like any other value. Ids are made from these, so
+    that declaring a code changes no id."""
