@@ -11,7 +11,7 @@ QUIET_SECONDS = 60
 MOST_EVENTS = 20
 
 
-class ThinnedLog:
+class RateLimitedLog:
     """Logs an event at most once a minute, then says how often it was left out.
 
     Events are the same if their format and `key` are. However many keys there
@@ -22,7 +22,7 @@ class ThinnedLog:
     """
 
     def __init__(self, namespace: str, clock: IReactorTime) -> None:
-        self.unthinned = Logger(namespace=namespace)
+        self.unlimited = Logger(namespace=namespace)
         self._clock = clock
         self._should_log_recovery = True
         self._windows: BoundedCache[str, _Window] = BoundedCache(100)
@@ -46,7 +46,7 @@ class ThinnedLog:
         """
         if self._should_log_recovery:
             self._should_log_recovery = False
-            self.unthinned.info(format, **fields)
+            self.unlimited.info(format, **fields)
 
     def _emit(
         self, level: object, format: str, key: Hashable, fields: dict[str, object]
@@ -64,7 +64,7 @@ class ThinnedLog:
         if window.left_out:
             format += " ({left_out} like this left out)"
             fields["left_out"], window.left_out = window.left_out, 0
-        self.unthinned.emit(level, format, **fields)  # type: ignore[arg-type]
+        self.unlimited.emit(level, format, **fields)  # type: ignore[arg-type]
 
 
 class _Window:

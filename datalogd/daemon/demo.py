@@ -116,7 +116,7 @@ class Demo(MultiService):
         endpoint = client_endpoint(self._reactor, name)
         link = Connector(self._reactor, name, endpoint, device)
         # Silence the device's end, or its lines would be taken for the collector's.
-        link.log.unthinned = Logger(observer=LogPublisher())
+        link.log.unlimited = Logger(observer=LogPublisher())
         self.addService(link)
 
     def _answer(self, protocol: str, device: IProtocolFactory) -> None:

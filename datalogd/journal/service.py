@@ -15,7 +15,7 @@ from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal
 from datalogd._util.disk import make_directory
-from datalogd._util.logs import ThinnedLog
+from datalogd._util.logs import RateLimitedLog
 from datalogd._util.packing import pack
 from datalogd._util.reactors import global_reactor
 from datalogd._util.threads import Worker
@@ -86,7 +86,7 @@ class Journal(Service):
         self.commits = 0
         self.pending_bytes = 0
         self._pending_from: dict[str | None, int] = {}
-        self._log = ThinnedLog("datalogd.journal", reactor)
+        self._log = RateLimitedLog("datalogd.journal", reactor)
         self._probe = Timer(reactor)
         self._stopped: Deferred[None] = Deferred()
         self._damaged = False

@@ -17,7 +17,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal, wait_for
-from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.logs import RateLimitedLog, describe
 from datalogd.interfaces import IEchoAware, IReactor
 from datalogd.links.fairness.shares import peer_of
 
@@ -119,7 +119,7 @@ class Link(Service):
     ) -> None:
         self.reactor = reactor
         self.endpoint = endpoint
-        self.log = ThinnedLog("datalogd.links", reactor)
+        self.log = RateLimitedLog("datalogd.links", reactor)
         self.bytes_received = 0
         self.last_heard: float | None = None
         self._factory = factory

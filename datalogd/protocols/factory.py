@@ -12,7 +12,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd._util.deferreds import attempt
-from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.logs import RateLimitedLog, describe
 from datalogd._util.reactors import global_reactor
 from datalogd._util.timestamps import from_micros, to_micros
 from datalogd.interfaces import (
@@ -70,7 +70,7 @@ class RecordFactory(ClientFactory):
         self.zones = zones or Zones()
         self.local_times = LocalTimes(self.zones, self.now_micros, self._recall)
         """Gives the UTC offset of each clock reading, going by `zones`."""
-        self.log = ThinnedLog(f"datalogd.{self.protocol_name}", reactor)
+        self.log = RateLimitedLog(f"datalogd.{self.protocol_name}", reactor)
         """A log that writes each kind of event at most once a minute."""
         self.counters: Counter[str] = Counter()
         """Counts of events, such as ``dropped_records``. Keep to a few fixed names."""
@@ -163,7 +163,7 @@ class RecordFactory(ClientFactory):
         fields: dict[str, Any] = {"source": self.source, "station": station}
         fields["reason"] = describe(Exception(reason))
         if keeper is None and acknowledged:  # The log has the only copy.
-            self.log.unthinned.warn(message, data=data, **fields)
+            self.log.unlimited.warn(message, data=data, **fields)
         else:
             self.log.warn(message, key=(station, table), data=data[:200], **fields)
         if keeper is None:

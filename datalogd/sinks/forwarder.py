@@ -14,7 +14,7 @@ from twisted.internet.defer import (
 from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import as_deferred, attempt, sleep, wait_for
-from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.logs import RateLimitedLog, describe
 from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
 from datalogd.journal import Journal
@@ -75,7 +75,7 @@ class Forwarder(Service):
         self._journal = journal
         self._reactor = journal.reactor
         self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
-        self._log = ThinnedLog("datalogd.sinks", self._reactor)
+        self._log = RateLimitedLog("datalogd.sinks", self._reactor)
         self._largest = int(forwarding.batch_size or _hint(sink, "batch_size") or 2000)
         self._size = self._largest
         self._timeout = forwarding.timeout or _hint(sink, "write_timeout") or 60

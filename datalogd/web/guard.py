@@ -10,7 +10,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.web.server import Request
 
 from datalogd._util.cache import BoundedCache
-from datalogd._util.logs import ThinnedLog
+from datalogd._util.logs import RateLimitedLog
 from datalogd.web.replies import Refusal
 from datalogd.web.settings import Settings, is_loopback
 
@@ -27,7 +27,7 @@ class Guard:
     def __init__(self, clock: IReactorTime, settings: Settings) -> None:
         self._clock = clock
         self._settings = settings
-        self._log = ThinnedLog("datalogd.web", clock)
+        self._log = RateLimitedLog("datalogd.web", clock)
         self._guesses: BoundedCache[str | None, tuple[float, int]] = BoundedCache(1000)
 
     def check(self, request: Request) -> None:

@@ -1,6 +1,6 @@
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd._util.logs import ThinnedLog, describe
+from datalogd._util.logs import RateLimitedLog, describe
 from tests.support.fakes import capture_log, clock_at
 
 
@@ -8,9 +8,9 @@ class LogTests(SynchronousTestCase):
     def setUp(self):
         self.lines = capture_log(self)
         self.clock = clock_at()
-        self.log = ThinnedLog("datalogd.test", self.clock)
+        self.log = RateLimitedLog("datalogd.test", self.clock)
 
-    def test_repeats_are_thinned_and_counted(self):
+    def test_repeats_are_left_out_and_counted(self):
         for second in range(61):
             self.log.warn("down for {seconds}", seconds=second)
             self.clock.advance(1)

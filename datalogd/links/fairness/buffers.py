@@ -6,7 +6,7 @@ Each link has bounds of its own, but thousands of links multiply them.
 from collections import Counter
 from typing import Protocol
 
-from datalogd._util.logs import ThinnedLog
+from datalogd._util.logs import RateLimitedLog
 from datalogd.links.fairness.shares import PeerLink, largest_shares_first
 
 MOST_BUFFERED = 16 * 2**20
@@ -24,7 +24,9 @@ class BufferingLink(PeerLink, Protocol):
 class BufferLimit:
     """Past the bound, closes the fullest links of the peer that holds the most."""
 
-    def __init__(self, source: str, counters: Counter[str], log: ThinnedLog) -> None:
+    def __init__(
+        self, source: str, counters: Counter[str], log: RateLimitedLog
+    ) -> None:
         self._source = source
         self._counters = counters
         self._log = log

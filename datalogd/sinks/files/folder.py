@@ -7,7 +7,7 @@ from pathlib import Path
 from twisted.internet.interfaces import IReactorTime
 
 from datalogd._util.disk import sync_directory
-from datalogd._util.logs import ThinnedLog
+from datalogd._util.logs import RateLimitedLog
 from datalogd.sinks.files.dialect import Dialect
 from datalogd.sinks.files.index import Index
 
@@ -23,7 +23,7 @@ class FileWarnings:
     replaces the whole dictionary.
     """
 
-    def __init__(self, clock: IReactorTime, log: ThinnedLog) -> None:
+    def __init__(self, clock: IReactorTime, log: RateLimitedLog) -> None:
         self._clock = clock
         self._log = log
         self._warnings: dict[str, tuple[str, float, int | None]] = {}
@@ -62,7 +62,7 @@ class Folder:
     directory: Path
     dialect: Dialect
     index: Index
-    log: ThinnedLog
+    log: RateLimitedLog
     warnings: FileWarnings
     sink_name: str
     """The sink's name in the configuration, for advice on ``datalogd replay``."""

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from zope.interface import implementer
 
 from datalogd._util.disk import make_directory
-from datalogd._util.logs import ThinnedLog
+from datalogd._util.logs import RateLimitedLog
 from datalogd.interfaces import ICorrectableSink, IReactor, IWarningSink
 from datalogd.options import Options
 from datalogd.records import Batch, Correction, Record
@@ -49,7 +49,7 @@ class FileSink(BlockingSink):
         self._dialect = dialect
         self._name = table.where.removeprefix("sinks.") or "NAME"
         self._rows = RowMaker(dialect, PERIODS[split])
-        self._log = ThinnedLog("datalogd.sinks.files", clock)
+        self._log = RateLimitedLog("datalogd.sinks.files", clock)
         self._warnings = FileWarnings(clock, self._log)
         self._receipts = Receipts(clock, self._directory, self._name, table.state_file)
         self._folder: Folder | None = None

@@ -107,7 +107,7 @@ class NoiseTests(Case):
         self.send(b"xyz\n")
         self.assertEqual(len(self.sink.rejects), 102)
 
-    def test_where_the_log_has_the_only_copy_it_is_not_thinned(self):
+    def test_where_the_log_has_the_only_copy_it_is_not_rate_limited(self):
         log = capture_log(self)
         self.sink = object()
         self.configure()
