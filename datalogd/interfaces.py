@@ -25,6 +25,7 @@ from zope.interface import Attribute, Interface
 from datalogd.records import Batch, Correction, Reject
 
 __all__ = [
+    "IAlertSink",
     "IBench",
     "IBulkSink",
     "ICorrectableSink",
@@ -152,6 +153,14 @@ class IWarningSink(IRecordSink):
     warning: str | None = Attribute(
         "What is wrong now and the way out, or ``None``. It is logged, and shown as "
         "a problem."
+    )
+
+
+class IAlertSink(IRecordSink):
+    """A sink that tells people of alerts. Having the attribute is enough."""
+
+    alerts_only: bool = Attribute(
+        "If true, the sink is given the records of alerts, and no others."
     )
 
 

@@ -11,6 +11,7 @@ from datalogd.journal import JournalReader
 from datalogd.journal.summaries import PROBLEMS, Summaries
 from datalogd.journal.totals import read_totals
 from datalogd.status.configured import Configured
+from datalogd.status.problems import Problem, Subject
 from datalogd.status.unmatched import Unmatched
 
 BEHIND_SECONDS = 300
@@ -20,6 +21,8 @@ LOW_DISK_BYTES = 2 * 10**9
 """The disk is low when its free space is under both this and `LOW_DISK_SHARE`."""
 
 Json = dict[str, Any]
+
+JOURNAL = Subject("storage", "journal")
 
 _STREAM_COUNTS = ("streams", "troubled", *PROBLEMS, "missing")
 
@@ -44,11 +47,35 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
     `live` is from `live_state`. `stored` is from `stored_state`, or else is a text
     that says why the journal could not be read.
     """
+    report = _figures(now, live, stored)
+    report["problems"] = [
+        {"severity": each.severity, "subject": each.subject, "message": each.message}
+        for each in find_problems(now, live, stored)
+    ]
+    return report
+
+
+def find_problems(now: float, live: Json | None, stored: Json | str) -> list[Problem]:
+    """The report's problems, errors first. Each stream lists its own apart from these.
+
+    Every one of them becomes an alert if it lasts.
+    """
+    report = _figures(now, live, stored)
+    found = [
+        *_daemon_problems(live),
+        *(each for source in report["sources"] for each in _source_problems(source)),
+        *(each for sink in report["sinks"] for each in _sink_problems(sink)),
+        *_journal_problems(stored),
+    ]
+    return sorted(found, key=lambda problem: problem.severity != "error")
+
+
+def _figures(now: float, live: Json | None, stored: Json | str) -> Json:
     known = {} if isinstance(stored, str) else stored
     counts = known.get("sources", {})
     cursors = known.get("sinks", {})
     sinks = live["sinks"] if live else {}
-    report = {
+    return {
         "version": __version__,
         "time": time_text(now * SECOND),
         "running": live is not None,
@@ -65,14 +92,6 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
         "rejects": known.get("rejects"),
         "disk": known.get("disk"),
     }
-    found = list(_problems(report, live))
-    found += [("warning", key, message) for key, message in known.get("unmatched", ())]
-    if isinstance(stored, str):
-        found.append(("error", "journal", f"cannot be read: {stored}"))
-    found.sort(key=lambda problem: problem[0] != "error")
-    names = ("severity", "subject", "message")
-    report["problems"] = [dict(zip(names, each, strict=True)) for each in found]
-    return report
 
 
 def to_json(item: object) -> bytes:
@@ -110,49 +129,59 @@ def _sink(
     return {"name": name, "state": state, **cursor, **details}
 
 
-def _problems(report: Json, live: Json | None) -> Iterator[tuple[str, str, str]]:
-    """Each problem's severity, subject and message. Streams list their own."""
+def _daemon_problems(live: Json | None) -> Iterator[Problem]:
     if live is None:
-        yield (
-            "error",
-            "daemon",
-            "not running; only an embedding program can be collecting",
-        )
-    else:
-        if error := live["storage_error"]:
-            yield "error", "journal", f"nothing can be stored or acknowledged: {error}"
-        if error := live["reload_error"]:
-            yield "warning", "configuration", f"the last reload: {error}"
-        if error := live["retention_problem"]:
-            yield "warning", "retention", error
-    for source in report["sources"]:
-        for severity, message in _source_problems(source):
-            yield severity, f"source {source['name']}", message
-    for sink in report["sinks"]:
-        subject = f"sink {sink['name']}"
-        waiting = counted(sink["backlog"] or 0, "record") + " waiting in the journal"
-        if sink["state"] == "failing":
-            yield "error", subject, f"{sink['last_error']} ({waiting})"
-        elif sink.get("refusal"):
-            yield "error", subject, f"refused its latest record: {sink['refusal']}"
-        elif sink["state"] == "behind":
-            yield "warning", subject, f"behind, with {waiting}"
-    if (rejects := report["rejects"]) and rejects["only_copies"]:
-        kept = counted(rejects["only_copies"], "reject")
-        yield "warning", "rejects", f"{kept} held nowhere else; see `datalogd rejects`"
-    if (disk := report["disk"]) and disk["free"] < min(
-        disk["total"] * LOW_DISK_SHARE, LOW_DISK_BYTES
-    ):
-        yield "warning", "disk", f"only {disk['free'] / 1e6:,.0f} MB is free"
+        message = "not running; only an embedding program can be collecting"
+        yield Subject("storage", "daemon").error(message)
+        return
+    if error := live["storage_error"]:
+        yield JOURNAL.error(f"nothing can be stored or acknowledged: {error}")
+    if error := live["reload_error"]:
+        subject = Subject("configuration", "configuration")
+        yield subject.warning(f"the last reload: {error}")
+    if error := live["retention_problem"]:
+        yield Subject("storage", "retention").warning(error)
 
 
-def _source_problems(source: Json) -> Iterator[tuple[str, str]]:
+def _source_problems(source: Json) -> Iterator[Problem]:
+    subject = Subject("source", f"source {source['name']}")
     if source["problem"]:
-        yield "warning", source["problem"]
+        yield subject.warning(source["problem"])
     if dropped := source["counters"].get("dropped_records"):
-        yield "error", f"dropped {counted(dropped, 'record')} that cannot be sent again"
+        message = f"dropped {counted(dropped, 'record')} that cannot be sent again"
+        yield subject.error(message, part="dropped records")
     for link in source["links"]:
+        endpoint = link["endpoint"]
         if link["state"] == "stale":
-            yield "warning", f"{link['endpoint']} is open, but has gone silent"
+            message = f"{endpoint} is open, but has gone silent"
+            yield subject.warning(message, part=endpoint)
         elif link["error"]:
-            yield "error", f"{link['endpoint']} is down: {link['error']}"
+            yield subject.error(f"{endpoint} is down: {link['error']}", part=endpoint)
+
+
+def _sink_problems(sink: Json) -> Iterator[Problem]:
+    subject = Subject("sink", f"sink {sink['name']}")
+    waiting = counted(sink["backlog"] or 0, "record") + " waiting in the journal"
+    if sink["state"] == "failing":
+        yield subject.error(f"{sink['last_error']} ({waiting})")
+    elif sink.get("refusal"):
+        yield subject.error(f"refused its latest record: {sink['refusal']}")
+    elif sink["state"] == "behind":
+        yield subject.warning(f"behind, with {waiting}")
+
+
+def _journal_problems(stored: Json | str) -> Iterator[Problem]:
+    if isinstance(stored, str):
+        yield JOURNAL.error(f"cannot be read: {stored}", part="reading")
+        return
+    if only_copies := stored["rejects"]["only_copies"]:
+        kept = counted(only_copies, "reject")
+        message = f"{kept} held nowhere else; see `datalogd rejects`"
+        yield Subject("rejects", "rejects").warning(message)
+    disk = stored["disk"]
+    if disk["free"] < min(disk["total"] * LOW_DISK_SHARE, LOW_DISK_BYTES):
+        message = f"only {disk['free'] / 1e6:,.0f} MB is free"
+        yield Subject("storage", "disk").warning(message)
+    for key, message in stored["unmatched"]:
+        kind = "sink" if key.startswith("sinks.") else "source"
+        yield Subject(kind, key).warning(message)
