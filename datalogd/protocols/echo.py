@@ -123,9 +123,11 @@ class EchoFilter:
         count = self._count_through(data)
         if not count or (excused and self.echoes is not False):
             return
-        self._forget(count)
-        # One echo may have been garbled, so it takes two answers to reverse a belief.
-        self.echoes = None if self.echoes else False
+        if self.echoes:
+            self.echoes = None  # One echo may have been garbled. A second will tell.
+        else:
+            self.echoes = False
+            self._forget(count)
 
     def _from_device(self, data: bytes) -> bytes:
         """Note bytes that are passed on, and return them."""
@@ -172,14 +174,15 @@ class EchoFilter:
         odds = same_bytes(data)
         late = now - time > LONGEST_DELAY
         if self._is_echo(index, odds, following, late):
-            # An echo keeps its order, so the echoes of earlier writes were lost.
-            self._forget(index + 1)
-            self.misses = self.misses if index else 0
-            self.echoes = self._copy_since_answer = True
+            self._strike_off(index)
+            # Earlier writes should have come back first. But this copy may have been
+            # the device's, ahead of their echoes, so give up only on the old ones.
+            earlier = self._writes[:index]
+            self._forget(sum(now - sent > LONGEST_DELAY for _, sent in earlier))
+            self.echoes, self.misses, self._copy_since_answer = True, 0, True
             return True
         if odds is SameBytes.USUALLY:
-            del self._writes[index]
-            self.size -= len(data)
+            self._strike_off(index)
             self._copy_since_answer = True
         else:
             # The adapter may have been changed. A copy of a different write will tell.
@@ -206,6 +209,10 @@ class EchoFilter:
         """How many writes there are up to the last one with this data, or else 0."""
         places = (n for n, (write, _) in enumerate(self._writes, 1) if write == data)
         return max(places, default=0)
+
+    def _strike_off(self, index: int) -> None:
+        write, _ = self._writes.pop(index)
+        self.size -= len(write)
 
     def _forget(self, count: int) -> None:
         """Forget the oldest writes."""

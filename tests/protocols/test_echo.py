@@ -1,6 +1,8 @@
 """Links that return all that is sent on them, as two-wire RS-485 adapters do."""
 
+import random
 import tomllib
+from collections import deque
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -189,6 +191,47 @@ class NET0Tests(SynchronousTestCase):
                 self.successResultOf(sent)
                 line.run(0.25)
             self.assertEqual((line.temps, line.sent), ([258] * 3, [EXAMPLE, ACK] * 3))
+
+
+class BusyLineTests(SynchronousTestCase):
+    """Both sides poll and send at random, until the station dies."""
+
+    SETTING = frame(0x80, 0, data=bytes([9, 0, 1]))
+
+    def play(self, chance, delay, echoes):
+        """The temperatures that the station sent, and those that were stored."""
+        line = Line(net0.build_factory, chance.choice([POLLED, POLLED, BOILER]))
+        dies, said, on_the_way = chance.uniform(0, 30), [], deque()
+
+        def reading(command):
+            said.append(chance.choice([70, 71]))
+            return frame(command, 0, data=bytes([said[-1], 0, 1]))
+
+        for step in range(500):
+            now = step * STEP
+            if written := line.port.transport.take():
+                back = written if echoes else b""
+                if now < dies:
+                    back += b"".join(reading(0x20) for _ in range(written.count(POLL)))
+                    back += ACK * written.count(self.SETTING)
+                on_the_way.append((now + delay * chance.uniform(0.5, 1), back))
+            if 1 < now < dies and chance.random() < 0.02:
+                command = chance.choice([0x00, 0x40, 0x80])
+                on_the_way.append((now, POLL if command == 0x40 else reading(command)))
+            if chance.random() < 0.005:
+                line.protocol.send_values(0, [9, 1]).addErrback(lambda _: None)
+            while on_the_way and on_the_way[0][0] <= now:
+                line.piece = chance.choice([1, 2, 1000])
+                line.receive(on_the_way.popleft()[1])
+            line.clock.advance(STEP)
+        line.receive(b"".join(data for _, data in on_the_way))
+        return sorted(said), sorted(line.temps)
+
+    def test_what_is_stored_is_what_the_station_sent(self):
+        for delay, echoes in [(0.1, False), (0, True), (1.3, True), (3, True)]:
+            for seed in range(25):
+                said, stored = self.play(random.Random(seed), delay, echoes)
+                self.assertEqual(stored, said, (delay, echoes, seed))
 
 
 class Log4Tests(SynchronousTestCase):
