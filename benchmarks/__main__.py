@@ -5,7 +5,7 @@ import platform
 import sqlite3
 from argparse import ArgumentParser
 
-from benchmarks import draining, fleet, growth, idle, intake, meters, page
+from benchmarks import capture, draining, fleet, growth, idle, intake, meters, page
 from benchmarks.harness import Plan
 from datalogd.daemon.process import raise_descriptor_limit
 
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "sixnet": intake.sixnet,
     "ldep": intake.ldep,
     "slow-sync": intake.slow_sync,
+    "capture": capture.run,
     "fleet": fleet.run,
     "meters": meters.run,
     "growth": growth.run,

@@ -225,6 +225,19 @@ class ISourceFactory(Interface):
     most_links: int | None = Attribute("The default of ``max_connections``, if any.")
     counters: Counter[str] = Attribute("Counts of events. They survive a reload.")
     problem: str | None = Attribute("What is wrong now and the way out, or ``None``.")
+    decode_flags: Sequence[str] = Attribute(
+        "Which of its `IExplainer`'s switches apply to this source's traffic."
+    )
+
+    def diagnose(data: bytes, after_records: bool) -> str | None:
+        """Name a fault that only this protocol can see in a peer's latest bytes.
+
+        Give the cause and the remedy, as in "its frames have bad CRCs; check the
+        cable". Give ``None`` if any frame is as it should be, or to leave the bytes
+        to the general diagnosis. With `after_records`, the link has made records
+        lately, so frames for other stations are no fault. `data` is a few kilobytes,
+        and may begin or end within a frame.
+        """
 
     def drain() -> Awaitable[None] | None:
         """Store the records that are still in memory. The links have been closed."""

@@ -3,7 +3,7 @@
 import pkgutil
 from argparse import ArgumentParser
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
@@ -158,10 +158,14 @@ class _UndeclaredFactory:
 
     def __init__(self, factory: object) -> None:
         self.silence = getattr(factory, "silence", 3600)
+        self.decode_flags: Sequence[str] = ()
         self.most_links = getattr(factory, "most_links", None)
         self.problem = getattr(factory, "problem", None)
         counters = getattr(factory, "counters", None)
         self.counters = Counter(counters if isinstance(counters, Mapping) else {})
+
+    def diagnose(self, data: bytes, after_records: bool) -> None:
+        return None
 
     def drain(self) -> None:
         pass

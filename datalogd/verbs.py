@@ -2,15 +2,18 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from collections.abc import Mapping
+from datetime import UTC
 from textwrap import indent
 from typing import Any
 
 from datalogd._util.arguments import argument_type, duration, moment, whole_number
+from datalogd.labels.zones import parse_zone
 
 __all__ = [
     "CommandError",
     "add_faults",
     "add_link",
+    "add_timezone",
     "add_verb",
     "argument_type",
     "duration",
@@ -61,6 +64,17 @@ def add_link(parser: ArgumentParser, *, connect: str = "", listen: str = "") -> 
         hint = f" (default: {default})" if default else ""
         group.add_argument(flag, metavar="ENDPOINT", help=f"such as {examples}{hint}")
     parser.set_defaults(default_link=(connect, listen))
+
+
+def add_timezone(parser: ArgumentParser) -> None:
+    """Add ``--timezone``, whose value is a ``tzinfo``."""
+    parser.add_argument(
+        "--timezone",
+        type=argument_type(parse_zone),
+        default=UTC,
+        metavar="ZONE",
+        help="the zone of the device's clock, such as Europe/Oslo (default: UTC)",
+    )
 
 
 def add_faults(parser: ArgumentParser, faults: Mapping[str, str]) -> None:

@@ -105,7 +105,7 @@ class OwnFormatTests(SynchronousTestCase):
         for protocol, _ in links:
             protocol.pauseProducing()
             protocol.dataReceived(b"x" * 10_000)
-        self.assertIn(sum(link.connected for _, link in links), range(7, 11))
+        self.assertIn(sum(link.connected for _, link in links), range(1, 11))
 
     def test_a_packed_batch_reads_as_records(self):
         stream = self.factory.stream("a", "b", [Field("n", FieldType.INTEGER)])

@@ -1,7 +1,7 @@
 """Times as whole microseconds, and as text."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import accumulate
 from operator import add, sub
@@ -34,6 +34,11 @@ def to_micros(time: datetime) -> int:
 def from_micros(micros: int) -> datetime:
     """The UTC time that many microseconds after 1970 began."""
     return EPOCH + MICROSECOND * micros
+
+
+def local_micros(micros: int, zone: tzinfo) -> int:
+    """What a clock in `zone` reads at a UTC time. Both are microseconds since 1970."""
+    return to_micros(from_micros(micros).astimezone(zone).replace(tzinfo=None))
 
 
 def many_from_micros(many: Sequence[int]) -> list[datetime]:

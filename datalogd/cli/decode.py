@@ -8,6 +8,15 @@ from pathlib import Path
 
 from datalogd._util.charsets import decode_text, marked_encoding
 from datalogd._util.logs import printable
+from datalogd.cli.transcripts import (
+    HEADING,
+    Explain,
+    Explainer,
+    Transfer,
+    detail_lines,
+    read_transfer,
+    transcript_lines,
+)
 from datalogd.formats.jsonl import json_line
 from datalogd.interfaces import IExplainer
 from datalogd.plugins import Installed
@@ -20,6 +29,8 @@ datalogd decode net0 02 80 00 10 82 01 10 83 03 80
 """
 
 LARGEST_CAPTURE = 16 * 2**20
+LARGEST_TRANSCRIPT = 128 * 2**20
+"""Saved output of ``capture`` is mostly explanations, so it may be larger."""
 
 _HEX = re.compile(r"(?:[0-9a-f]{2})+", re.IGNORECASE)
 _SEPARATORS = re.compile(r"0x|\\x|h\b|[\s,:;-]", re.IGNORECASE)
@@ -32,7 +43,11 @@ def configure(parser: ArgumentParser) -> None:
     explainers = Installed.discover(IExplainer)
     add = parser.add_argument
     add("protocol", choices=explainers.by_name)
-    add("input", nargs="*", help="a file, or pasted hex (default: standard input)")
+    add(
+        "input",
+        nargs="*",
+        help="a file, saved output of capture, or pasted hex (default: standard input)",
+    )
     add("--raw", action="store_true", help="take the bytes as they are, even if hex")
     flags: dict[str, str] = {}
     for plugin, *_ in explainers.by_name.values():
@@ -51,31 +66,61 @@ def _run(explainers: Installed, arguments: Namespace) -> int:
         raise CommandError(str(error)) from None
     for flag in set(arguments.flags) - set(explainer.flags):
         raise CommandError(f"--{flag} does not apply to {arguments.protocol}")
+    explain = partial(explainer.explain, **dict.fromkeys(arguments.flags, True))
     capture = _read(arguments.input)
+    if not arguments.raw and (transfers := _saved_transfers(capture)):
+        return _decode_transfers(transfers, explain, arguments.format)
+    if len(capture) > LARGEST_CAPTURE:
+        raise CommandError("the capture is over 16 MiB; cut out the part of interest")
     if not arguments.raw:
         capture = _from_text(capture) or capture
     if not capture:
         raise CommandError("the capture is empty")
     status = 0
-    for each in explainer.explain(capture, **dict.fromkeys(arguments.flags, True)):
+    for each in explain(capture):
         print(_as_json(each) if arguments.format == "jsonl" else _as_text(each))
         status |= each.problem is not None
     return status
 
 
+def _decode_transfers(transfers: list[Transfer], explain: Explain, format: str) -> int:
+    status = 0
+    for transfer, frames in Explainer(explain).feed(transfers, is_last=True):
+        time, peer, direction, _ = transfer
+        if format == "text":
+            print(*transcript_lines(transfer, frames), sep="\n")
+        for each in frames:
+            if format == "jsonl":
+                print(_as_json(each, time=time, peer=peer, direction=direction))
+            status |= each.problem is not None
+    return status
+
+
 def _read(words: list[str]) -> bytes:
     if words in ([], ["-"]):
-        data = sys.stdin.buffer.read(LARGEST_CAPTURE + 1)
+        data = sys.stdin.buffer.read(LARGEST_TRANSCRIPT + 1)
     elif len(words) == 1 and len(words[0]) < 256 and Path(words[0]).exists():
         with open(words[0], "rb") as file:
-            data = file.read(LARGEST_CAPTURE + 1)
+            data = file.read(LARGEST_TRANSCRIPT + 1)
     else:
         data = " ".join(words).encode(errors="surrogateescape")
         if not _from_text(data) and not re.match(rb"\]|.*,", data):
             raise CommandError(f"{' '.join(words)[:80]!r} is neither a file nor hex")
-    if len(data) > LARGEST_CAPTURE:
-        raise CommandError("the capture is over 16 MiB; cut out the part of interest")
     return data
+
+
+def _saved_transfers(data: bytes) -> list[Transfer]:
+    """The reads and writes in `data`, if it is saved output of ``capture``."""
+    if len(data) > LARGEST_TRANSCRIPT:
+        return []
+    lines = data.decode(marked_encoding(data) or "utf-8", "replace").lstrip()
+    first = lines.partition("\n")[0].rstrip()
+    if not (first.startswith(HEADING) or read_transfer(first)):
+        return []
+    transfers = [each for each in map(read_transfer, lines.splitlines()) if each]
+    if not transfers:
+        raise CommandError("the capture is empty")
+    return transfers
 
 
 def _from_text(data: bytes) -> bytes | None:
@@ -95,17 +140,15 @@ def _as_text(item: Explanation) -> str:
     shown = item.data[:32].hex(" ")
     if len(item.data) > 32:
         shown += " ..."
-    details = [("bytes", f"{shown} ({len(item.data)})"), *item.details]
-    details += [("PROBLEM", item.problem)] if item.problem else []
-    width = min(max(len(name) for name, _ in details), 32)
-    lines = [f"at byte {item.offset}: {item.summary}"]
-    lines += [f"  {name:{width}}  {value}" for name, value in details]
-    return "\n".join(map(printable, lines)) + "\n"
+    heading = printable(f"at byte {item.offset}: {item.summary}")
+    details = detail_lines(item, ("bytes", f"{shown} ({len(item.data)})"))
+    return "\n".join([heading, *details, ""])
 
 
-def _as_json(item: Explanation) -> str:
+def _as_json(item: Explanation, **origin: str) -> str:
     return json_line(
         {
+            **origin,
             "offset": item.offset,
             "hex": item.data.hex(),
             "summary": item.summary,

@@ -35,6 +35,7 @@ VERBS = {
     "plugins": "list wire formats and sinks",
     "ports": "list serial ports",
     "simulate": "play the part of a device",
+    "capture": "show what a source has sent and received lately",
     "decode": "explain captured frames",
 }
 

@@ -13,17 +13,19 @@ from urllib.parse import quote
 
 from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IProtocolFactory
 
 from datalogd._util.deferreds import as_deferred, wait_for
 from datalogd._util.logs import describe
+from datalogd.daemon.diagnosis import known_protocols
 from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
 from datalogd.journal import Journal
 from datalogd.journal.retention import Policy
 from datalogd.labels.config import Labelling, read_labelling
 from datalogd.links.access import Access
 from datalogd.links.base import Link
+from datalogd.links.capture import Traffic
 from datalogd.links.connector import Connector
+from datalogd.links.diagnosis import Diagnosis
 from datalogd.links.endpoints import (
     Claim,
     claim_of,
@@ -59,14 +61,25 @@ _CREDENTIALS = (".pem", ".crt", ".cer", ".key")
 class Source(MultiService):
     """The service for one source: its factory and its links."""
 
-    def __init__(
-        self, reactor: IReactor, name: str, protocol: str, factory: IProtocolFactory
-    ) -> None:
+    factory: Any = None
+    """The protocol's factory. It is built later, since it needs `diagnosis`."""
+
+    def __init__(self, reactor: IReactor, name: str, protocol: str) -> None:
         super().__init__()
         self.name = name
         self.protocol = protocol
-        self.factory = factory
+        self.traffic = Traffic(reactor)
+        self.diagnosis = Diagnosis(
+            reactor, name, self.traffic, lambda: known_protocols(protocol, self.factory)
+        )
         self._reactor = reactor
+
+    def add_link(self, link: Link) -> None:
+        """Run a link as part of this source, and capture its traffic."""
+        link.traffic = self.traffic
+        if isinstance(link, Connector):
+            self.diagnosis.dialled.add(link.endpoint)
+        link.setServiceParent(self)
 
     @property
     def links(self) -> list[Link]:
@@ -79,6 +92,7 @@ class Source(MultiService):
 
     async def _stop(self) -> None:
         await super().stopService()
+        self.diagnosis.stop()
         drained = as_deferred(as_source_factory(self.factory).drain())
         await wait_for(self._reactor, DRAIN_SECONDS, drained)
 
@@ -140,10 +154,12 @@ def _build_source(
     if "tls" in table:
         _check_tls_links(table, listen)
     table.allow("silence")  # It is read below, once the factory has given its default.
+    source = Source(reactor, name, str(table.get("protocol")))
     factory: Any = None
     if plugin is not None:
+        watched = source.diagnosis.watch(journal)
         factory = _built(
-            table, lambda: plugin.build_factory(reactor, journal, name, table)
+            table, lambda: plugin.build_factory(reactor, watched, name, table)
         )
     if not (hasattr(factory, "buildProtocol") or table.problems()):
         table.complain("protocol", "the plugin's build_factory returned no factory")
@@ -153,7 +169,7 @@ def _build_source(
     silence = table.parsed("silence", duration_or_off, defaults.silence)
     if "max_connections" not in table and defaults.most_links:
         access = replace(access, max_connections=defaults.most_links)
-    source = Source(reactor, name, str(table.get("protocol")), factory)
+    source.factory = factory
     endpoints = [("listen", each) for each in listen]
     endpoints += [("connect", each) for each in connect]
     for key, description in endpoints:
@@ -172,7 +188,7 @@ def _build_source(
         except ValueError as error:
             table.complain(key, f"{description}: {error}")
         else:
-            link.setServiceParent(source)
+            source.add_link(link)
     return source
 
 

@@ -19,6 +19,7 @@ from zope.interface import implementer
 from datalogd._util.deferreds import Signal, wait_for
 from datalogd._util.logs import RateLimitedLog, describe
 from datalogd.interfaces import IEchoAware, IReactor
+from datalogd.links.capture import CapturingTransport, Conversation, Traffic
 from datalogd.links.fairness.shares import peer_of
 
 CLOSE_SECONDS = 2.0
@@ -51,6 +52,8 @@ class Connection(Protocol):
     is_handshaking = False
     """Whether a TLS handshake has begun and not yet finished."""
 
+    _conversation: Conversation | None = None
+
     def __init__(self, link: "Link", protocol: IProtocol, peer: IAddress) -> None:
         self._link = link
         self.protocol = protocol
@@ -64,7 +67,15 @@ class Connection(Protocol):
         if hasattr(self.transport, "setTcpKeepAlive"):
             self._link.tune(self.transport)
         self._link.opened(self)
-        self.protocol.makeConnection(self.transport)
+        self.start_protocol()
+
+    def start_protocol(self) -> None:
+        """Give the protocol its transport, and begin to capture if the link does."""
+        transport, traffic = self.transport, self._link.traffic
+        if traffic is not None:
+            self._conversation = traffic.open(self._link.endpoint, transport.getPeer())
+            transport = CapturingTransport(transport, self._conversation)
+        self.protocol.makeConnection(transport)
 
     def dataReceived(self, data: bytes) -> None:
         link = self._link
@@ -72,7 +83,10 @@ class Connection(Protocol):
             return
         link.bytes_received += len(data)
         try:
-            self.protocol.dataReceived(data)
+            if self._conversation is None:
+                self.protocol.dataReceived(data)
+            else:
+                self._conversation.deliver(data, self.protocol)
         except Exception as error:
             link.log.warn(
                 "{endpoint}: closing a link whose protocol failed: {error}",
@@ -91,6 +105,8 @@ class Connection(Protocol):
         try:
             self.protocol.connectionLost(reason)
         finally:
+            if self._conversation is not None:
+                self._conversation.is_open = False
             self._link.closed(self, reason)
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
@@ -120,6 +136,8 @@ class Link(Service):
         self.reactor = reactor
         self.endpoint = endpoint
         self.log = RateLimitedLog("datalogd.links", reactor)
+        self.traffic: Traffic | None = None
+        """Where to capture the bytes of new connections, if anywhere."""
         self.bytes_received = 0
         self.last_heard: float | None = None
         self._factory = factory

@@ -103,7 +103,7 @@ class AcceptedConnection(Connection):
     def handshakeCompleted(self) -> None:
         self.is_handshaking = False
         self._deadline.cancel()
-        self.protocol.makeConnection(self.transport)
+        self.start_protocol()
 
     def readConnectionLost(self, reason: Failure = connectionDone) -> None:
         if self.is_handshaking:

@@ -1,7 +1,7 @@
 """The base class of a wire format's factory, which serves one source."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, ClassVar, Self
 
@@ -55,6 +55,9 @@ class RecordFactory(ClientFactory):
 
     most_links: int | None = None
     """The default of ``max_connections``. Set it if even an idle link takes work."""
+
+    decode_flags: Sequence[str] = ()
+    """The switches that ``datalogd decode`` needs for this source's traffic."""
 
     def __init__(
         self,
@@ -179,6 +182,10 @@ class RecordFactory(ClientFactory):
                 acknowledged=acknowledged,
             ),
         )
+
+    def diagnose(self, data: bytes, after_records: bool) -> str | None:
+        """Override this to name the protocol's own faults. See `ISourceFactory`."""
+        return None
 
     def drain(self) -> Deferred[None]:
         """Fire when no records are left in memory. Call it after closing the links."""

@@ -7,9 +7,12 @@ from typing import Any, Protocol
 from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal
 from datalogd.links.base import Link
+from datalogd.links.capture import Traffic
+from datalogd.links.diagnosis import Diagnosis
 from datalogd.plugins import as_source_factory
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.status.configured import Configured
+from datalogd.status.traffic import captured, describe_peers
 
 MOST_COUNTERS = 64
 """The most counters shown for one source, in case a plugin has one for each station."""
@@ -24,6 +27,10 @@ class Source(Protocol):
     def factory(self) -> object: ...
     @property
     def links(self) -> Sequence[Link]: ...
+    @property
+    def traffic(self) -> Traffic: ...
+    @property
+    def diagnosis(self) -> Diagnosis: ...
 
 
 class Collector(Protocol):
@@ -65,6 +72,18 @@ def live_state(collector: Collector) -> dict[str, Any]:
     }
 
 
+def capture(collector: Collector, request: Mapping[str, Any]) -> dict[str, Any]:
+    """The answer to ``datalogd capture``. For an unknown source, it lists them."""
+    source = collector.sources.get(request["capture"])
+    if source is None:
+        return {"sources": list(collector.sources)}
+    return {
+        "protocol": source.protocol,
+        "decode_flags": list(as_source_factory(source.factory).decode_flags),
+        **captured(source.traffic, request),
+    }
+
+
 def _source(name: str, source: Source) -> dict[str, Any]:
     factory = as_source_factory(source.factory)
     problem = factory.problem
@@ -82,6 +101,11 @@ def _source(name: str, source: Source) -> dict[str, Any]:
         "problem": problem if isinstance(problem, str) else None,
         "counters": dict(counts[:MOST_COUNTERS]),
         "links": [_with_times(link.status(), "last_heard") for link in source.links],
+        "diagnoses": [
+            {"peer": each.conversation.host, "message": each.message}
+            for each in source.diagnosis.problems
+        ],
+        "peers": describe_peers(source.traffic, source.diagnosis.problems),
     }
 
 

@@ -147,6 +147,8 @@ def _source_problems(source: Json) -> Iterator[Problem]:
     subject = Subject("source", f"source {source['name']}")
     if source["problem"]:
         yield subject.warning(source["problem"])
+    for each in source["diagnoses"]:
+        yield subject.warning(each["message"], part=f"peer {each['peer']}")
     if dropped := source["counters"].get("dropped_records"):
         message = f"dropped {counted(dropped, 'record')} that cannot be sent again"
         yield subject.error(message, part="dropped records")

@@ -1,8 +1,9 @@
-"""How ``datalogd status`` asks the daemon, whether or not the page is on.
+"""How ``status`` and ``capture`` ask the daemon, whether or not the page is on.
 
 The daemon listens on a UNIX socket whose name comes from the data directory. On
 Linux the name is abstract, so no file is left behind. The client sends the journal's
-id, to prove that it can read the journal, and gets one line of JSON.
+id, to prove that it can read the journal, and gets one line of JSON. For anything but
+the daemon's state, a space and a request in JSON follow the id.
 """
 
 import json
@@ -39,8 +40,12 @@ _IS_LINUX = sys.platform == "linux"
 _log = Logger(namespace="datalogd.web")
 
 
-def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
+def ask_daemon(
+    reader: JournalReader, request: dict[str, Any] | None = None
+) -> dict[str, Any] | None:
     """The state of the daemon that writes a journal, or ``None`` if none is running.
+
+    With a `request`, the answer is to that instead.
 
     This blocks. It raises ``OSError`` if a daemon is there but does not answer.
     """
@@ -56,7 +61,8 @@ def ask_daemon(reader: JournalReader) -> dict[str, Any] | None:
             owners = (0, os.geteuid(), reader.path.stat().st_uid)
             if struct.unpack("iII", peer)[1] not in owners:
                 raise OSError("its socket belongs to another user than the journal")
-        link.sendall(reader.journal_id().encode() + b"\n")
+        ending = b" " + to_json(request) if request else b"\n"
+        link.sendall(reader.journal_id().encode() + ending)
         with link.makefile("rb") as file:
             line = file.readline(LARGEST_ANSWER)
     if not line.endswith(b"\n"):
@@ -70,7 +76,7 @@ class StatusSocket(Service, Factory):
 
     noisy = False
 
-    def __init__(self, journal: Journal, answer: Callable[[], object]) -> None:
+    def __init__(self, journal: Journal, answer: Callable[[Any], object]) -> None:
         self.journal = journal
         self.answer = answer
         self.clients: set[_StatusProtocol] = set()
@@ -115,7 +121,7 @@ class _QuietPort(unix.Port):
 
 class _StatusProtocol(LineOnlyReceiver):
     delimiter = b"\n"
-    MAX_LENGTH = 100
+    MAX_LENGTH = 4096
     transport: Any
 
     def __init__(self, service: StatusSocket) -> None:
@@ -134,9 +140,11 @@ class _StatusProtocol(LineOnlyReceiver):
             known.addCallback(self._answer, line)
             known.addBoth(lambda _: self.transport.loseConnection())
 
-    def _answer(self, known: str, given: bytes) -> None:
+    def _answer(self, known: str, line: bytes) -> None:
+        given, _, request = line.partition(b" ")
         if compare_digest(known.encode(), given):
-            self.transport.write(to_json(self._service.answer()))
+            answer = self._service.answer(json.loads(request or "{}"))
+            self.transport.write(to_json(answer))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._service.clients.discard(self)

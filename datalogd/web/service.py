@@ -10,7 +10,7 @@ from datalogd.interfaces import IReactor
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
-from datalogd.status.live import Collector, live_state
+from datalogd.status.live import Collector, capture, live_state
 from datalogd.status.socket import StatusSocket
 from datalogd.web.guard import Guard
 from datalogd.web.processes import JobProcesses
@@ -73,9 +73,14 @@ class Web(MultiService):
         await self._processes.close()
         await self._queries.close()
 
-    def _answer(self) -> dict[str, Any]:
-        """The live state, with the settings that ``status --data`` cannot read."""
+    def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
+        """The live state, with the settings that ``status --data`` cannot read.
+
+        A request for ``capture`` gets a source's traffic instead.
+        """
         collector = self._collector
+        if "capture" in request:
+            return capture(collector, request)
         return {"live": live_state(collector), **collector.configured.to_json()}
 
 

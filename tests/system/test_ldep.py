@@ -181,6 +181,17 @@ class SimulatorTests(SynchronousTestCase):
         path.write_bytes(CREEK.encode("cp1252"))
         self.check_every_cell([path])
 
+    def test_several_files_are_served_in_order(self):
+        first, second = scratch(self) / "a.dat", scratch(self) / "b.dat"
+        for path in (first, second):
+            path.write_text(
+                f'"TOA5","{path.stem}","CR1000","1","OS","CPU:x","1","T"\n'
+                '"TIMESTAMP","RECORD","v"\n"TS","RN",""\n"","",""\n'
+                '"2026-01-02 10:00:00",0,1.5\n'
+            )
+        records = self.collect(("--from", first, "--from", second)).list("export")
+        self.assertEqual([each["station"] for each in records], ["a", "b"])
+
     def test_a_bad_file_is_named_with_its_line(self):
         path = scratch(self) / "creek.dat"
         path.write_bytes(CREEK.encode() + b'"2026-01-02 10:00:00",9,1')

@@ -21,6 +21,7 @@ from datalogd._util.threads import Worker
 from datalogd.journal import Journal, JournalReader
 from datalogd.journal.cursors import add_cursor
 from datalogd.links.base import LinkStatus
+from datalogd.links.capture import Traffic
 from datalogd.links.listener import CannotListen
 from datalogd.options import Options
 from datalogd.records import Batch, Field, FieldType
@@ -223,13 +224,17 @@ class ReportTests(WebCase):
         down = LinkStatus("serial:/dev/x", "connecting", 0, 7, None, "no such device")
         factory = SimpleNamespace(counters=Counter(dropped_records=3), problem="noisy")
         failing = SinkStatus(failures=2, failing=True, last_error="refused")
+        quiet = {"traffic": Traffic(reactor), "diagnosis": SimpleNamespace(problems=[])}
         self.collector.sources = {
             "field": SimpleNamespace(
                 protocol="log4",
                 factory=factory,
                 links=[SimpleNamespace(status=lambda: down)],
+                **quiet,
             ),
-            "plugin": SimpleNamespace(protocol="own", factory=object(), links=[]),
+            "plugin": SimpleNamespace(
+                protocol="own", factory=object(), links=[], **quiet
+            ),
         }
         self.collector.forwarders = {
             name: SimpleNamespace(status=status, forwarding=Forwarding())

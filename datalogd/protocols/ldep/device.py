@@ -4,14 +4,21 @@ import math
 import random
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from itertools import count, islice
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.interfaces import IReactorTime
 
 from datalogd._util.deferreds import sleep
-from datalogd._util.timestamps import DAY, MICROSECOND, NAIVE_EPOCH, SECOND, to_micros
+from datalogd._util.timestamps import (
+    DAY,
+    MICROSECOND,
+    NAIVE_EPOCH,
+    SECOND,
+    local_micros,
+    to_micros,
+)
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.ldep.decoder import RTMS
 from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
@@ -52,6 +59,8 @@ class LoggerNetOptions:
     first_number: int = 0
     first_time: float | None = None
     """The first record's Unix time. By default, the backlog ends now."""
+    zone: tzinfo = UTC
+    """The time zone that its clock is set to."""
     reissue: float = REISSUE_SECONDS
     """Seconds to wait for an acknowledgement."""
 
@@ -127,7 +136,7 @@ class LoggerNet(Server):
         encoder = Encoder(options.format, options.station, options.table, _WEATHER)
         for index in count():
             clock = round(first * SECOND) + round(index * options.interval * SECOND)
-            time = NAIVE_EPOCH + MICROSECOND * clock
+            time = NAIVE_EPOCH + MICROSECOND * local_micros(clock, options.zone)
             number = (options.first_number + index) % NUMBERS
             yield encoder.encode(number, time, _readings(time))
 

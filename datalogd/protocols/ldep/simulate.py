@@ -3,6 +3,7 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
+from datetime import UTC
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from datalogd.verbs import (
     CommandError,
     add_faults,
     add_link,
+    add_timezone,
     argument_type,
     duration,
     moment,
@@ -51,6 +53,7 @@ def configure(parser: ArgumentParser) -> None:
         default=REISSUE_SECONDS,
         help="time before a record is sent again (default: 60s)",
     )
+    add_timezone(parser)
     add_faults(parser, FAULTS)
 
     add = parser.add_argument_group("made-up weather").add_argument
@@ -62,8 +65,17 @@ def configure(parser: ArgumentParser) -> None:
     add("--first", type=whole_number(0, NUMBERS - 1), help="the first record's number")
     add("--start", type=moment, metavar="TIME", help="the first record's time")
 
-    add = parser.add_argument_group("a file").add_argument
-    add("--from", dest="file", type=Path, help="serve this TOA5 file, then exit")
+    add = parser.add_argument_group("files").add_argument
+    add(
+        "--from",
+        dest="files",
+        type=Path,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="serve these TOA5 files in order, then exit; may be repeated",
+    )
     add(
         "--encoding",
         type=argument_type(as_encoding),
@@ -75,41 +87,43 @@ def configure(parser: ArgumentParser) -> None:
 
 
 async def _run(arguments: Namespace, bench: IBench) -> None:
-    for name in _WEATHER_ONLY if arguments.file else _FILE_ONLY:
+    for name in _WEATHER_ONLY if arguments.files else _FILE_ONLY:
         if getattr(arguments, name) is not None:
-            verdict = "does not go with" if arguments.file else "needs"
+            verdict = "does not go with" if arguments.files else "needs"
             raise CommandError(f"--{name.replace('_', '-')} {verdict} --from")
+    if arguments.files and arguments.timezone is not UTC:
+        raise CommandError("--timezone does not go with --from: a file has its times")
     try:
-        file = _open(arguments) if arguments.file else None
-        options = _options(arguments, file)
+        files = [(path, _open(path, arguments)) for path in arguments.files]
         records = None
-        if file is not None:
+        if files:
             # A first pass finds any row that cannot be sent, before one is sent.
             # The cooperator lets an interrupt through meanwhile.
-            await coiterate(_records(file, options))
-            records = _records(file, options)
+            await coiterate(_records(files, arguments))
+            records = _records(files, arguments)
+        settings = [_options(arguments, file) for _, file in files]
+        settings = settings or [_options(arguments, None)]
+        tables = dict.fromkeys(f"{each.station},{each.table}" for each in settings)
         await bench.play(
-            LoggerNet(bench.reactor, options, bench.faults, records),
-            announcement=f"serving {options.station},{options.table}",
+            LoggerNet(bench.reactor, settings[0], bench.faults, records),
+            announcement=f"serving {' and '.join(tables)}",
         )
-    except BadFile as error:
-        raise CommandError(f"{arguments.file}: {error}") from None
     except OverflowError:
         raise CommandError(
             "the records' times leave the calendar; change --start, --rate or --backlog"
         ) from None
 
 
-def _open(arguments: Namespace) -> Toa5File:
-    if not arguments.file.is_file():
-        raise BadFile(
-            "it is not a plain file" if arguments.file.exists() else "no such file"
-        )
-    file = Toa5File(
-        arguments.file, **{name: getattr(arguments, name) for name in _FILE_ONLY}
-    )
+def _open(path: Path, arguments: Namespace) -> Toa5File:
+    if not path.is_file():
+        reason = "it is not a plain file" if path.exists() else "no such file"
+        raise CommandError(f"{path}: {reason}")
+    try:
+        file = Toa5File(path, **{name: getattr(arguments, name) for name in _FILE_ONLY})
+    except BadFile as error:
+        raise CommandError(f"{path}: {error}") from None
     for note in file.notes:
-        print(f"datalogd: {arguments.file}: {note}", file=sys.stderr)
+        print(f"datalogd: {path}: {note}", file=sys.stderr)
     return file
 
 
@@ -132,11 +146,22 @@ def _options(arguments: Namespace, file: Toa5File | None) -> LoggerNetOptions:
         count=arguments.count,
         first_number=arguments.first or 0,
         first_time=arguments.start.timestamp() if arguments.start else None,
+        zone=arguments.timezone,
         reissue=arguments.retry,
     )
 
 
-def _records(file: Toa5File, options: LoggerNetOptions) -> Iterator[Outgoing]:
+def _records(
+    files: list[tuple[Path, Toa5File]], arguments: Namespace
+) -> Iterator[Outgoing]:
+    for path, file in files:
+        try:
+            yield from _encoded(file, _options(arguments, file))
+        except BadFile as error:
+            raise CommandError(f"{path}: {error}") from None
+
+
+def _encoded(file: Toa5File, options: LoggerNetOptions) -> Iterator[Outgoing]:
     encoder = None
     for row in file.rows():
         try:

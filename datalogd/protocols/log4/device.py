@@ -8,6 +8,7 @@ import math
 import random
 from collections import Counter
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -16,7 +17,7 @@ from twisted.internet.protocol import ClientFactory, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
-from datalogd._util.timestamps import SECOND, from_micros, to_micros
+from datalogd._util.timestamps import SECOND, from_micros, local_micros, to_micros
 from datalogd.interfaces import ISerialTransport
 from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.faults import Faults
@@ -67,7 +68,9 @@ class MeterOptions:
     count: int | None = None
     """Stop when this many samples have been sent."""
     clock_offset: float = 0
-    """Seconds by which the meter's clock is ahead of UTC."""
+    """Seconds by which the meter's clock is fast."""
+    zone: tzinfo = UTC
+    """The time zone that its clock is set to."""
 
     def __post_init__(self) -> None:
         if (self.model, self.firmware) not in _FORMATS:
@@ -113,7 +116,7 @@ class Meter(ClientFactory):
     def sample(self, time: int) -> bytes:
         """The bytes to send, faults included, for a sample taken at a true time."""
         faults, options = self.faults, self.options
-        clock = max(time + self._clock_offset, 0)
+        clock = max(self._reading(time), 0)
         numbers = list(divmod(clock, 1000))[: options.firmware]
         if faults.strikes("bad-time"):
             numbers[0] = 2**64 - 1
@@ -145,7 +148,7 @@ class Meter(ClientFactory):
             case Command.GET_SAMPLING:
                 return self.sampling.encode().ljust(19, b"\0")
             case Command.GET_DATE_TIME:
-                reading = from_micros(self.now() + self._clock_offset)
+                reading = from_micros(self._reading(self.now()))
                 try:
                     return messages.encode_date_time(reading)
                 except ValueError:
@@ -156,13 +159,17 @@ class Meter(ClientFactory):
                 reading = messages.read_date_time(packet.data)
                 if reading.year not in messages.YEARS:
                     raise errors.InvalidData("year out of range")
-                self._clock_offset = to_micros(reading) - self.now()
+                self._clock_offset += to_micros(reading) - self._reading(self.now())
                 self.counters["clock_sets"] += 1
             case Command.GET_ID | Command.CMD_ERROR:
                 pass
             case _:
                 raise errors.InvalidCommand()
         return None
+
+    def _reading(self, time: int) -> int:
+        """What the meter's clock shows at a true time. Both are in microseconds."""
+        return local_micros(time, self.options.zone) + self._clock_offset
 
     def _set_sampling(self, sampling: Sampling) -> None:
         if not sampling.period_ms:

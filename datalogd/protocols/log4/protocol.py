@@ -11,6 +11,7 @@ from datalogd._util.logs import describe
 from datalogd.interfaces import IRecordSink, ISerialTransport
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4.commands import Commands
+from datalogd.protocols.log4.diagnosis import diagnose
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Identity, read_channels, read_identity
 from datalogd.protocols.log4.options import Log4Options
@@ -92,7 +93,6 @@ class Log4Protocol(Commands):
     def packets_received(self, packets: list[Packet]) -> None:
         if noise := self._parser.take_noise():
             self.factory.counters["noise_bytes"] += noise
-            self.session.heard_noise()
         if not packets:
             return
         samples: list[bytes] = []
@@ -198,6 +198,9 @@ class Log4Factory(RecordFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return self.protocol(self)
+
+    def diagnose(self, data: bytes, after_records: bool) -> str | None:
+        return None if after_records else diagnose(data)
 
     def drain(self) -> Deferred[None]:
         for meter in self.meters:

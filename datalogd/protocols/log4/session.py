@@ -45,7 +45,6 @@ _TRANSIENT = (
     errors.InternalError,
 )
 _START = "start the samples"
-_UNDERSTAND = "understand it"
 _READ = "read its samples"
 
 
@@ -98,20 +97,10 @@ class Session:
         """Note that packets have come, and whether samples were among them."""
         self._baud_rates = None
         self._beats_without_packets = 0
-        if self.problems.pop(_UNDERSTAND, None):
-            self._problems_changed()
         if samples:
             self._beats_without_samples = 0
             if self.problems.pop(_START, None):
                 self._problems_changed()
-
-    def heard_noise(self) -> None:
-        """Note that bytes have come that are not packets."""
-        if self._beats_without_packets >= SILENT_BEATS:
-            self.problems[_UNDERSTAND] = (
-                "its bytes are not Log4 packets with the address 1; check the baud rate"
-            )
-            self._problems_changed()
 
     def channels_listed(self) -> None:
         """Show or clear the problem of a meter whose samples cannot be read."""

@@ -7,6 +7,7 @@ from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
 from datalogd.verbs import (
     add_faults,
     add_link,
+    add_timezone,
     whole_number,
 )
 
@@ -41,8 +42,9 @@ def configure(parser: ArgumentParser) -> None:
         type=whole_number(-(2**32), 2**32),
         default=0,
         metavar="N",
-        help="seconds by which its clock is ahead of UTC (default: 0)",
+        help="seconds by which its clock is fast (default: 0)",
     )
+    add_timezone(parser)
     add_faults(parser, FAULTS)
     parser.set_defaults(run=_run)
 
@@ -62,5 +64,6 @@ async def _run(arguments: Namespace, bench: IBench) -> None:
         period_ms=round(1000 / arguments.rate),
         count=arguments.count,
         clock_offset=arguments.clock_offset,
+        zone=arguments.timezone,
     )
     await bench.play(Meter(bench.reactor, options, bench.faults))

@@ -18,7 +18,6 @@ from datalogd._util.logs import describe, printable
 from datalogd._util.packing import with_ids
 from datalogd.formats.jsonl import json_lines
 from datalogd.interfaces import IBench, IRecordSink, ISerialTransport
-from datalogd.labels.zones import parse_zone
 from datalogd.options import suggestion
 from datalogd.protocols import RecordFactory, Zones
 from datalogd.protocols.log4 import Log4Error, Log4Factory, Log4Options
@@ -31,6 +30,7 @@ from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE
 from datalogd.records import Batch, Stream
 from datalogd.verbs import (
     CommandError,
+    add_timezone,
     add_verb,
     argument_type,
     duration,
@@ -64,13 +64,7 @@ def configure(parser: ArgumentParser) -> None:
             "--timeout", type=duration, default=2.0, help="for a reply (default: 2s)"
         )
         if name in ("info", "clock", "watch"):
-            job.add_argument(
-                "--timezone",
-                type=argument_type(parse_zone),
-                default=UTC,
-                metavar="ZONE",
-                help="the zone of the meter's clock (default: UTC)",
-            )
+            add_timezone(job)
         job.set_defaults(run=work)
         return job.add_argument
 

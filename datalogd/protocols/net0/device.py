@@ -5,6 +5,7 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IReactorTime
@@ -63,6 +64,8 @@ class StationOptions:
     """Ask for an ACK, and repeat each report until it comes."""
     retry: float = 2.0
     """Seconds to wait for an ACK."""
+    zone: tzinfo = UTC
+    """The time zone that its clock is set to."""
 
     def __post_init__(self) -> None:
         if not self.layout.variables:
@@ -168,7 +171,8 @@ class Station(ClientFactory):
     def _reading(self) -> bytes:
         layout, now = self.options.layout, self.reactor.seconds()
         return layout.encode(
-            [_signal(each, self.options.address, now) for each in layout.variables]
+            [_signal(each, self.options.address, now) for each in layout.variables],
+            self.options.zone,
         )
 
 

@@ -18,6 +18,7 @@ from datalogd._util.timestamps import from_micros
 from datalogd.interfaces import IRecordSink
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.net0.base import BaseNET0Protocol
+from datalogd.protocols.net0.diagnosis import diagnose
 from datalogd.protocols.net0.exchanges import ExchangeFailed
 from datalogd.protocols.net0.layouts import Mismatch, Values
 from datalogd.protocols.net0.options import NET0Options
@@ -256,6 +257,8 @@ class NET0Factory(RecordFactory):
     ) -> None:
         super().__init__(sink, **common)
         self.options = options or NET0Options()
+        if self.options.address != POINT_TO_POINT:
+            self.decode_flags = ("network",)
         self.links: list[NET0Protocol] = []
         """The links that are open, oldest first."""
         self.latest: dict[int, bytes] = {}
@@ -269,6 +272,9 @@ class NET0Factory(RecordFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return self.protocol(self)
+
+    def diagnose(self, data: bytes, after_records: bool) -> str | None:
+        return diagnose(data, self.options.address, after_records)
 
     def drain(self) -> Deferred[None]:
         return self.spool.drain()

@@ -12,6 +12,7 @@ from datalogd.verbs import (
     CommandError,
     add_faults,
     add_link,
+    add_timezone,
     duration,
     rate,
     whole_number,
@@ -46,6 +47,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add_message(parser)
     add("--retry", type=duration, default=2.0, help="time between tries (default: 2s)")
+    add_timezone(parser)
     add_faults(parser, FAULTS)
     parser.set_defaults(run=_run)
 
@@ -76,6 +78,7 @@ def _options(arguments: Namespace, bench: IBench) -> StationOptions:
             count=arguments.count,
             acknowledge=not arguments.no_ack,
             retry=arguments.retry,
+            zone=arguments.timezone,
         )
     except ValueError as error:
         raise CommandError(str(error)) from None

@@ -6,6 +6,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -14,7 +15,7 @@ from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
-from datalogd._util.timestamps import DAY, SECOND
+from datalogd._util.timestamps import DAY, SECOND, local_micros
 from datalogd.protocols.faults import Faults
 from datalogd.protocols.sixnet.datalog import (
     HEADER_SIZE,
@@ -62,6 +63,8 @@ class StationOptions:
     retry: float = 2.0
     """Seconds to wait for an acknowledgement."""
     clock_offset: float = 0
+    zone: tzinfo = UTC
+    """The time zone that its clock is set to."""
     lead: bytes = BINARY
     short_header: bool = False
 
@@ -127,7 +130,7 @@ class Station(ClientFactory):
         clocks = [self._clock(index) for index in indexes]
         report = Report(
             options.file,
-            int(self.reactor.seconds() + self._clock_offset) % NUMBERS,
+            int(self._reading(self.reactor.seconds() + self._clock_offset)) % NUMBERS,
             (options.first_number + self._done) % NUMBERS,
             options.layout,
             clocks,
@@ -145,7 +148,9 @@ class Station(ClientFactory):
         self.counters["acknowledged"] += len(report.rows)
         self._on_acknowledged(report)
         if time_set:
-            change = time_set - self.reactor.seconds() - self._clock_offset
+            change = time_set - self._reading(
+                self.reactor.seconds() + self._clock_offset
+            )
             self._clock_offset += change
             self._first_time = (self._first_time or 0) + change
             self.counters["clock_sets"] += 1
@@ -154,8 +159,12 @@ class Station(ClientFactory):
         if self.options.count is not None and self._done >= self.options.count:
             self.finished.callback(None)
 
+    def _reading(self, seconds: float) -> float:
+        """What the station's clock shows at a Unix time."""
+        return local_micros(round(seconds * SECOND), self.options.zone) / SECOND
+
     def _clock(self, index: int) -> int:
-        seconds = (self._first_time or 0) + index * self.options.interval
+        seconds = self._reading((self._first_time or 0) + index * self.options.interval)
         step = 1000 if self.options.layout.time_size == 6 else SECOND
         return round(seconds * SECOND) // step * step % (NUMBERS * SECOND)
 

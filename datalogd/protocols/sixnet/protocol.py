@@ -24,6 +24,7 @@ from datalogd.protocols.sixnet.datalog import (
     Report,
     read_report,
 )
+from datalogd.protocols.sixnet.diagnosis import diagnose
 from datalogd.protocols.sixnet.options import SixnetOptions
 from datalogd.protocols.sixnet.wire import (
     ANY_STATION,
@@ -192,6 +193,9 @@ class SixnetFactory(RecordFactory):
         self._layouts: BoundedCache[str, tuple[tuple[Field, ...], BinaryRows]] = (
             BoundedCache(20_000)
         )
+
+    def diagnose(self, data: bytes, after_records: bool) -> str | None:
+        return diagnose(data, self.options.addresses, after_records)
 
     def is_for_us(self, frame: Frame) -> bool:
         """Whether a frame is addressed to this collector. If not, log a hint."""

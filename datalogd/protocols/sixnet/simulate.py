@@ -10,6 +10,7 @@ from datalogd.verbs import (
     CommandError,
     add_faults,
     add_link,
+    add_timezone,
     duration,
     moment,
     rate,
@@ -55,6 +56,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--format", choices=_LEADS, default="binary", help="(default: binary)")
     add("--short-header", action="store_true", help="use the older header")
     add("--retry", type=duration, default=2.0, help="time between tries (default: 2s)")
+    add_timezone(parser)
     add_faults(parser, FAULTS)
     parser.set_defaults(run=_run)
 
@@ -88,6 +90,7 @@ def _options(arguments: Namespace, station: int) -> StationOptions:
             records_per_report=arguments.per_report,
             retry=arguments.retry,
             clock_offset=arguments.clock_offset,
+            zone=arguments.timezone,
             lead=_LEADS[arguments.format],
             short_header=arguments.short_header,
         )

@@ -2,6 +2,7 @@
 
 import { byId, el, pairs, show, tag } from "./dom.js";
 import { get, link, Refused } from "./location.js";
+import { peersAndCounters } from "./peers.js";
 import { ago, counted, reading, sentence, size, states, whole } from "./words.js";
 
 const PAGE = 50;
@@ -167,7 +168,8 @@ function sources({ sources, time }) {
       each.refused > 0 && ` · ${whole(each.refused)} turned away`),
   ];
   return sources.map((source) =>
-    el("li", title(source.name, el("small.quiet", source.protocol)), source.links.map(described)),
+    el("li", title(source.name, el("small.quiet", source.protocol)), source.links.map(described),
+      peersAndCounters(time, source)),
   );
 }
 

@@ -215,13 +215,6 @@ class IdentityTests(Case):
         self.receive(sample(), 0.25)
         self.assertEqual(self.stations(), ["bench"])
 
-    def test_a_link_that_brings_only_noise_says_so(self):
-        for _ in range(6):
-            self.receive(b":\x02" + sample()[2:], 0.5)
-        self.assertIn("check the baud rate", self.factory.problem)
-        self.receive(identity())
-        self.assertIsNone(self.factory.problem)
-
     def test_a_meter_that_answers_nothing_is_started_and_kept_alive(self):
         wait(self.clock, 2)
         sent = self.port.take()

@@ -1,0 +1,407 @@
+"""Noticing the peers that send bytes but no records, and saying why.
+
+This works from a source's captured traffic and from what its factory writes to its
+sink, so it needs no help from the protocol. A timer does the work, and intake only
+notes which read each record came from.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+from twisted.internet.interfaces import IReactorTime
+
+from datalogd._util.logs import RateLimitedLog, describe
+from datalogd._util.timer import Timer
+from datalogd.links.capture import IN, NEVER, Conversation, Entry, Proxy, Traffic
+from datalogd.links.causes import (
+    TELNET,
+    Cause,
+    Evidence,
+    Kind,
+    Protocols,
+    find_cause,
+    find_cause_despite_records,
+    good_bytes,
+    is_telnet,
+    without_echo,
+)
+from datalogd.records import Batch, Reject
+
+ROUND_SECONDS = 2.0
+PATIENCE_SECONDS = 4.0
+"""How long bytes may come without a record before that is a problem."""
+LONG_PATIENCE_SECONDS = 30.0
+"""The same, for a weak sign: noise after records, or a line that may be unfinished."""
+LINGER_SECONDS = 15.0
+"""A port scanner hangs up sooner than this."""
+CALLS = 5
+"""A port scanner does not make this many calls that all begin with the same bytes."""
+CALL_SECONDS = 600.0
+"""How long a peer's earlier calls count with its latest."""
+MEMORY_SECONDS = 2 * 3600.0
+"""How long a record proves a link's wiring, and a silent device's problem lasts."""
+MOST_PROBLEMS = 20
+
+_SAMPLE_BYTES = 2048
+_SHOWN_BYTES = 24
+_MOST_A_ROUND = 16
+"""The most connections examined in one round. A quarter may be of one peer."""
+_SPOT_CHECK_SECONDS = 60.0
+"""The time between examinations of a connection whose records are flowing."""
+
+
+@dataclass
+class _Examination:
+    """What is remembered about one connection from round to round."""
+
+    time: float = 0
+    position: int = 0
+    """The position of the latest read that has been examined."""
+    first: Entry = NEVER
+    """The first read since the last record."""
+    is_pending: bool = False
+    """Whether a cause was found that has yet to last long enough."""
+    may_have_recorded: bool = False
+    """Whether a record that was written between reads may be this connection's."""
+    has_flowed: bool = False
+    """Whether an examination has found records."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One peer's fault."""
+
+    conversation: Conversation
+    cause: Cause
+    message: str
+
+
+class Diagnosis:
+    """Examines the conversations of one source, and keeps its list of problems."""
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        source: str,
+        traffic: Traffic,
+        protocols: Callable[[], Protocols],
+    ) -> None:
+        self.dialled: set[str] = set()
+        """The endpoints that we open ourselves. No port scanner comes by those."""
+        self._clock = clock
+        self._source = source
+        self._traffic = traffic
+        self._find_protocols = protocols
+        self._log = RateLimitedLog("datalogd.links", clock)
+        self._timer = Timer(clock)
+        self._problems: dict[tuple[str, str, Kind], Problem] = {}
+        self._recording_peers: set[str | None] = set()
+        traffic.on_open = self._wake
+
+    @property
+    def problems(self) -> list[Problem]:
+        """The present problems, oldest first."""
+        return list(self._problems.values())
+
+    def watch(self, sink: Any) -> Any:
+        """A stand-in for the source's sink, which tells us what the factory writes."""
+        return _WatchedSink(sink, self._traffic, self._recording_peers)
+
+    def stop(self) -> None:
+        """Examine nothing more, until another connection opens."""
+        self._timer.cancel()
+
+    @cached_property
+    def _protocols(self) -> Protocols:
+        return self._find_protocols()
+
+    def _wake(self) -> None:
+        if not self._timer.pending:
+            self._timer.start(ROUND_SECONDS, self._round)
+
+    def _round(self) -> None:
+        now = self._clock.seconds()
+        due = self._due(now)
+        self._recording_peers.clear()
+        for conversation in due:
+            try:
+                self._examine(now, conversation)
+            except Exception as error:  # A plugin's explainer may be at fault.
+                self._log.warn(
+                    "{source}: cannot diagnose a link: {error}",
+                    source=self._source,
+                    error=describe(error),
+                )
+        for key, problem in list(self._problems.items()):
+            if self._is_over(problem.conversation):
+                self._clear(key)
+            elif now - problem.conversation.heard[1] > self._lifetime(problem):
+                del self._problems[key]
+        if due or self._problems or any(each.is_open for each in self._traffic):
+            self._wake()
+
+    def _due(self, now: float) -> list[Conversation]:
+        """The conversations to examine in this round. Those without records go first.
+
+        This looks at every conversation, so it does little for those that are well.
+        """
+        recording = self._recording_peers
+        troubled = {problem.conversation for problem in self._problems.values()}
+        suspects, unchecked, spot_checks = [], [], []
+        for each in self._traffic:
+            heard, last = each.heard[0], each.examination
+            if heard == (last.position if last else 0) and not (
+                last and last.is_pending
+            ):
+                continue
+            if heard > each.recorded[0] or each in troubled:
+                last = each.examination = last or _Examination()
+                last.may_have_recorded |= None in recording or each.key in recording
+                suspects.append(each)
+            elif last is None:
+                unchecked.append(each)
+            elif not 0 <= now - last.time < _SPOT_CHECK_SECONDS:
+                spot_checks.append(each)
+        suspects.sort(key=lambda each: (each.examination.time, -each.heard[0]))
+        due: list[Conversation] = []
+        taken: Counter[str] = Counter()
+        for each in chain(suspects, reversed(unchecked), spot_checks):
+            taken[each.key] += 1
+            if taken[each.key] <= _MOST_A_ROUND // 4:
+                due.append(each)
+            if len(due) == _MOST_A_ROUND:
+                break
+        return due
+
+    def _examine(self, now: float, conversation: Conversation) -> None:
+        last = conversation.examination = conversation.examination or _Examination()
+        examined_to = last.position
+        last.time, last.position, last.is_pending = now, conversation.heard[0], False
+        if last.may_have_recorded:
+            last.may_have_recorded = False
+            self._credit_records(conversation, examined_to)
+        recorded_at, recorded_time = conversation.recorded[:2]
+        if recorded_at >= examined_to:
+            last.first = NEVER
+        is_proven = bool(recorded_at) and now - recorded_time < MEMORY_SECONDS
+        if recorded_at > examined_to or recorded_at == conversation.heard[0]:
+            if not last.has_flowed and is_telnet(conversation.greeting):
+                self._warn(conversation, TELNET, f"{conversation.label}: {TELNET.text}")
+            last.has_flowed = True
+            self._examine_flowing(conversation)
+            # Whatever followed the record is looked at in the next round.
+            last.is_pending = recorded_at < conversation.heard[0]
+            return
+        if last.first is NEVER:
+            last.first = _first_read(conversation)
+        calls = [] if recorded_at else self._earlier_calls(now, conversation)
+        evidence = _evidence([*calls, conversation], is_proven)
+        cause = find_cause(evidence, self._protocols)
+        if cause is None:
+            self._settle(conversation, None)
+        elif self._has_lasted(now, conversation, calls, cause, evidence):
+            self._settle(conversation, cause, "sends bytes but no records", last.first)
+        else:
+            last.is_pending = now - conversation.heard[1] < LONG_PATIENCE_SECONDS
+
+    def _examine_flowing(self, conversation: Conversation) -> None:
+        evidence = _evidence([conversation], True, whole=True)
+        cause = find_cause_despite_records(evidence, self._protocols)
+        first = (*NEVER[:3], conversation.greeting)
+        self._settle(conversation, cause, "sends bytes that are misread", first)
+
+    def _credit_records(self, conversation: Conversation, since: int) -> None:
+        """Decide whether records that were written between reads are this link's.
+
+        A protocol that gathers records stores them later, naming at most the peer.
+        """
+        explain = self._protocols.explain
+        data, _, _ = without_echo(_sample(conversation, since))
+        if explain is None or good_bytes(explain, data):
+            conversation.recorded = conversation.heard
+
+    def _earlier_calls(self, now: float, latest: Conversation) -> list[Conversation]:
+        """The peer's earlier connections that went like this one, oldest first."""
+        is_dialled = latest.endpoint in self.dialled
+        opening = latest.greeting[:3]
+        calls: list[Conversation] = []
+        for each in reversed(self._traffic.peers[latest.key]):
+            if each.endpoint != latest.endpoint or each.heard[0] > latest.opened_at:
+                continue
+            if each.recorded[0] or len(calls) == 4 * CALLS:
+                break
+            is_recent = now - each.heard[1] < CALL_SECONDS
+            if is_recent and (is_dialled or each.greeting[:3] == opening):
+                calls.append(each)
+        return calls[::-1]
+
+    def _has_lasted(
+        self,
+        now: float,
+        conversation: Conversation,
+        calls: Sequence[Conversation],
+        cause: Cause,
+        evidence: Evidence,
+    ) -> bool:
+        """Whether a cause has lasted too long to be a glitch or a port scanner."""
+        began = calls[0].heard[1] if calls else conversation.examination.first[1]
+        patience = PATIENCE_SECONDS
+        if evidence.after_records and cause.kind is not Kind.PROTOCOL_SAYS:
+            patience = LONG_PATIENCE_SECONDS
+        if cause.kind is Kind.TEXT and b"\n" not in evidence.data:
+            patience = LONG_PATIENCE_SECONDS
+        if now - began < patience:
+            return False
+        if cause.shows_a_device or conversation.endpoint in self.dialled:
+            return True
+        keeps_trying = len(calls) + 1 >= CALLS if calls else evidence.reads >= 3
+        if keeps_trying and conversation.heard[1] - began >= PATIENCE_SECONDS:
+            return True
+        # A UDP peer never hangs up, so that it has not done so shows nothing.
+        is_udp = getattr(conversation.address, "type", None) == "UDP"
+        waited = now - conversation.examination.first[1]
+        return conversation.is_open and not is_udp and waited >= LINGER_SECONDS
+
+    def _settle(
+        self,
+        conversation: Conversation,
+        cause: Cause | None,
+        symptom: str = "",
+        first: Entry = NEVER,
+    ) -> None:
+        """Make `cause` the conversation's one problem."""
+        for key, problem in list(self._problems.items()):
+            if problem.conversation is conversation and cause is None:
+                self._clear(key)
+            elif problem.conversation is conversation and cause != problem.cause:
+                del self._problems[key]
+        if cause is None:
+            return
+        message = (
+            f"{conversation.label} {symptom}: {cause.text}. Its first bytes were "
+            f"{_shown(first[3])}; `datalogd capture {self._source}` shows more"
+        )
+        key = (conversation.endpoint, conversation.host, cause.kind)
+        if key not in self._problems:
+            self._warn(conversation, cause, message)
+        self._problems[key] = Problem(conversation, cause, message)
+        if len(self._problems) > MOST_PROBLEMS:
+            del self._problems[next(iter(self._problems))]
+
+    def _is_over(self, troubled: Conversation) -> bool:
+        """Whether the peer has made records on a connection that it opened since."""
+        return any(
+            each.opened_at > troubled.heard[0]
+            and each.recorded[0]
+            and each.endpoint == troubled.endpoint
+            and not self._is_troubled(each)
+            for each in self._traffic.peers.get(troubled.key, ())
+        )
+
+    def _is_troubled(self, conversation: Conversation) -> bool:
+        return any(each.conversation is conversation for each in self.problems)
+
+    def _lifetime(self, problem: Problem) -> float:
+        """How long a problem is shown after its peer has gone silent."""
+        is_sure = problem.cause.shows_a_device or problem.conversation.is_open
+        return MEMORY_SECONDS if is_sure else CALL_SECONDS
+
+    def _warn(self, conversation: Conversation, cause: Cause, message: str) -> None:
+        self._log.warn(
+            "{source}: {problem}",
+            key=(conversation.host, cause.kind),
+            source=self._source,
+            problem=message,
+        )
+
+    def _clear(self, key: tuple[str, str, Kind]) -> None:
+        del self._problems[key]
+        self._log.info(
+            "{source}: the bytes from {host} make sense again",
+            key=key[1],
+            source=self._source,
+            host=key[1],
+        )
+
+
+class _WatchedSink(Proxy):
+    """Notes which read each record or reject came from."""
+
+    def __init__(self, sink: Any, traffic: Traffic, peers: set[str | None]) -> None:
+        super().__init__(sink)
+        self._traffic = traffic
+        self._peers = peers
+
+    def write(self, batch: Batch) -> Any:
+        conversation = self._traffic.reading
+        if conversation is None:
+            # A plugin may name its peers in a way of its own, or not at all.
+            is_known = batch.peer in self._traffic.peers
+            self._peers.add(batch.peer if is_known else None)
+        else:
+            conversation.recorded = conversation.heard
+            conversation.rejects = 0
+        return self._original.write(batch)
+
+    def reject(self, reject: Reject) -> Any:
+        if (conversation := self._traffic.reading) is not None:
+            conversation.rejects += 1
+            conversation.reject_reason = describe(Exception(reject.reason[:200]))
+        return self._original.reject(reject)
+
+
+def _sample(conversation: Conversation, since: int) -> list[tuple[bool, bytes]]:
+    """The latest reads and writes after a position, each with whether it is a read."""
+    sample, room = [], _SAMPLE_BYTES
+    for _, _, direction, data in conversation.since(since):
+        # Keep a large read's start, since that is where a frame begins.
+        sample.append((direction == IN, data[:_SAMPLE_BYTES]))
+        room -= len(data) if direction == IN else 0
+        if room <= 0:
+            break
+    return sample[::-1]
+
+
+def _evidence(
+    calls: Sequence[Conversation], after_records: bool, *, whole: bool = False
+) -> Evidence:
+    """What some connections have sent since their last records, or in the `whole`."""
+    traffic: list[tuple[bool, bytes]] = []
+    for each in reversed(calls):
+        if sum(len(data) for _, data in traffic) < _SAMPLE_BYTES:
+            traffic = _sample(each, 0 if whole else each.recorded[0]) + traffic
+    data, echoes, echoed_bytes = without_echo(traffic)
+    return Evidence(
+        greeting=calls[-1].greeting,
+        data=data,
+        reads=sum(is_read for is_read, _ in traffic),
+        echoes=echoes,
+        echoed_bytes=echoed_bytes,
+        rejects=sum(each.rejects for each in calls),
+        reject_reason=calls[-1].reject_reason,
+        after_records=after_records,
+    )
+
+
+def _first_read(conversation: Conversation) -> Entry:
+    """The first read since the last record, with enough bytes to show."""
+    entries = reversed(list(conversation.since(conversation.recorded[0])))
+    reads = [entry for entry in entries if entry[2] == IN] or [conversation.heard]
+    data = b"".join(entry[3][: _SHOWN_BYTES + 1] for entry in reads[: _SHOWN_BYTES + 1])
+    if not conversation.recorded[0]:
+        data = conversation.greeting
+    return (*reads[0][:3], data[: _SHOWN_BYTES + 1])
+
+
+def _shown(data: bytes) -> str:
+    """The start of some bytes in hex, and also as text if they are text."""
+    start = data[:_SHOWN_BYTES]
+    shown = start.hex(" ") + (" ..." if len(data) > len(start) else "")
+    text = start.decode("latin-1")
+    if start.isascii() and "".join(text.split()).isprintable():
+        shown += f" ({text!r})"
+    return shown
