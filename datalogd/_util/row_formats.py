@@ -54,6 +54,8 @@ class RowFormat(Protocol):
 
 def row_format(spec: str, fields: Sequence[Field]) -> RowFormat:
     """The format that `spec` names."""
+    if spec == ImportedRows.spec:
+        return ImportedRows(fields)
     return JsonRows(fields) if spec == JsonRows.spec else BinaryRows(spec)
 
 
@@ -171,6 +173,12 @@ class JsonRows:
                 values[index] = DeviceTime.from_reading(reading, ahead)
             elif values[index] is not None:
                 values[index] = from_micros(values[index])
+
+
+class ImportedRows(JsonRows):
+    """The same rows under another name, which marks records that came from a file."""
+
+    spec = "imported"
 
 
 def _storable(field: Field, value: Value) -> Value:

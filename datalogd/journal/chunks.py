@@ -8,9 +8,12 @@ from hashlib import blake2b
 from zlib import crc32
 
 from datalogd._util.cache import BoundedCache
-from datalogd._util.row_formats import RowFormat, row_format
+from datalogd._util.row_formats import ImportedRows, RowFormat, row_format
 from datalogd.journal.errors import changed
 from datalogd.records import Field, FieldType
+
+IMPORTED_LAYOUTS = f"(SELECT id FROM layouts WHERE row_format = '{ImportedRows.spec}')"
+"""SQL for the layouts of the chunks that came from files, and not from stations."""
 
 _FIELDS_CACHED = 50_000
 
@@ -54,6 +57,11 @@ class FieldList:
         self.fields = fields
         self.rows = row_format(spec, fields)
         self.signature = signature(fields)
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether records with this list came from a file."""
+        return isinstance(self.rows, ImportedRows)
 
 
 class FieldLists:

@@ -64,6 +64,11 @@ class StoredChunk(NamedTuple):
         return self.position + len(self.chunk.rows)
 
     @property
+    def is_imported(self) -> bool:
+        """Whether the records came from a file, and so are no news of the station."""
+        return self.view.fields.stored.is_imported
+
+    @property
     def utc_offset(self) -> int | None:
         """The records' UTC offset, after any correction."""
         return (self.revision or self.chunk).utc_offset
