@@ -91,6 +91,13 @@ class Chatty(LinkProtocol):
         self.send(data)
 
 
+class Hoarder(LinkProtocol):
+    unfinished = b""
+
+    def dataReceived(self, data):
+        self.unfinished += data
+
+
 class ChattyFactory(RecordFactory):
     protocol = Chatty
 
@@ -106,6 +113,14 @@ class OwnFormatTests(SynchronousTestCase):
             protocol.pauseProducing()
             protocol.dataReceived(b"x" * 10_000)
         self.assertIn(sum(link.connected for _, link in links), range(1, 11))
+
+    def test_unfinished_input_is_bounded_without_being_asked(self):
+        self.patch(buffers, "MOST_BUFFERED", 100_000)
+        self.factory.protocol = Hoarder
+        links = [connect(self.factory, FakeTransport()) for _ in range(20)]
+        for protocol, _ in links:
+            protocol.dataReceived(b"x" * 10_000)
+        self.assertIn(sum(link.connected for _, link in links), range(7, 11))
 
     def test_a_packed_batch_reads_as_records(self):
         stream = self.factory.stream("a", "b", [Field("n", FieldType.INTEGER)])

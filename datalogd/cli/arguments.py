@@ -4,7 +4,6 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from datalogd.verbs import CommandError as CommandError
-from datalogd.verbs import add_verb as add_verb
 
 
 def add_location(parser: ArgumentParser) -> None:

@@ -115,6 +115,7 @@ class LinkProtocol(Protocol):
         self.heard_device = bool(data)
         if data:
             type(self).dataReceived(self, data)
+        self._count_buffered()
 
     def _without_echo(self, data: bytes) -> bytes:
         echo = self._echo
@@ -154,15 +155,27 @@ class LinkProtocol(Protocol):
         return self._queued + self._unread
 
     @property
-    def buffered(self) -> int:
-        """Roughly how many bytes this link holds in memory.
+    def buffered_input(self) -> int:
+        """How many bytes of unfinished input count against the source's bound.
 
-        This counts replies. Override it to add the input that a subclass holds.
+        By default, these are all the protocol's ``bytes`` and ``bytearray``
+        attributes. Override this if the input is held elsewhere, as in a parser.
         """
-        return self.unsent + _SLOT_BYTES * len(self._slots) + self._echo.size
+        values = vars(self).values()
+        return sum(len(each) for each in values if isinstance(each, bytes | bytearray))
 
-    def count_buffered(self) -> None:
-        """Count `buffered` against the source's bound. Call this after each read.
+    @property
+    def buffered(self) -> int:
+        """Roughly how many bytes this link holds in memory."""
+        return (
+            self.buffered_input
+            + self.unsent
+            + _SLOT_BYTES * len(self._slots)
+            + self._echo.size
+        )
+
+    def _count_buffered(self) -> None:
+        """Count `buffered` against the source's bound.
 
         If the source's links hold over 16 MiB in all, this closes the fullest links
         of the peer that holds the most. This link may be among them.
@@ -202,7 +215,7 @@ class LinkProtocol(Protocol):
                 if self.congested:
                     self._unread += len(ready)
         if self._queued or self._unread:
-            self.count_buffered()
+            self._count_buffered()
         if self._paused or self._closing:
             self._pace()
 

@@ -58,8 +58,8 @@ class LDEPProtocol(LinkProtocol):
         self._parser = Parser(self.factory.decoder, self.factory.options.greeting)
 
     @property
-    def buffered(self) -> int:
-        return super().buffered + self._parser.buffered + self._storing
+    def buffered_input(self) -> int:
+        return self._parser.buffered + self._storing
 
     def dataReceived(self, data: bytes) -> None:
         self.cancel_quiet()
@@ -70,7 +70,6 @@ class LDEPProtocol(LinkProtocol):
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
         elif self._parser.wants_pauses and not self._paused:
             self.when_quiet(self.factory.reactor, PAUSE_SECONDS, self._parser.pause)
-        self.count_buffered()
 
     def device_sends_same(self, data: bytes) -> SameBytes:
         return SameBytes.NEVER  # All that we send is acknowledgements.

@@ -169,7 +169,6 @@ class Commands(LinkProtocol):
             self.when_quiet(self.reactor, QUIET_SECONDS, self._on_quiet)
         else:
             self.cancel_quiet()
-        self.count_buffered()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)

@@ -67,8 +67,8 @@ class Log4Protocol(Commands):
         self.factory.update_problem()
 
     @property
-    def buffered(self) -> int:
-        return super().buffered + self.recorder.buffered
+    def buffered_input(self) -> int:
+        return self.recorder.buffered
 
     def set_streaming_mode(self, streaming: bool) -> Deferred[None]:
         """Start or stop the samples. The link does not restart stopped samples."""

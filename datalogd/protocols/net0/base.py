@@ -84,7 +84,6 @@ class BaseNET0Protocol(LinkProtocol):
         if self._datagrams:
             events += self._parser.end()
         self._handle(events)
-        self.count_buffered()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
@@ -100,8 +99,8 @@ class BaseNET0Protocol(LinkProtocol):
         self.exchanges.advance()
 
     @property
-    def buffered(self) -> int:
-        return super().buffered + self._parser.buffered
+    def buffered_input(self) -> int:
+        return self._parser.buffered
 
     @property
     def busy(self) -> bool:

@@ -48,6 +48,7 @@ class SixnetProtocol(LinkProtocol):
     """One link, which any number of stations may share."""
 
     factory: "SixnetFactory"
+    buffered_input = 0  # The parser holds less than one frame.
 
     def __init__(self) -> None:
         super().__init__()
@@ -76,7 +77,6 @@ class SixnetProtocol(LinkProtocol):
             self.when_quiet(self.factory.reactor, QUIET_SECONDS, self._on_quiet)
         else:
             self.cancel_quiet()
-        self.count_buffered()
 
     def device_sends_same(self, data: bytes) -> SameBytes:
         # A station sends no ACK or NAK, but does end its hex frames with CR and LF.

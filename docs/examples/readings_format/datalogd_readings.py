@@ -47,11 +47,6 @@ class ReadingsProtocol(LinkProtocol):
                 self._take(line)
         if len(self._unfinished) > LONGEST_LINE:
             self.abort()
-        self.count_buffered()
-
-    @property
-    def buffered(self) -> int:
-        return super().buffered + len(self._unfinished)
 
     def _take(self, line: bytes) -> None:
         slot = self.reserve_reply()
