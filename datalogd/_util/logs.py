@@ -18,12 +18,13 @@ class RateLimitedLog:
     are, one format makes at most `MOST_EVENTS` lines a minute.
 
     Put text from devices in fields formatted with ``!r``, so that it cannot
-    forge a line.
+    forge a line. Every event also has the fields in `common`, such as its source.
     """
 
-    def __init__(self, namespace: str, clock: IReactorTime) -> None:
+    def __init__(self, namespace: str, clock: IReactorTime, **common: object) -> None:
         self.unlimited = Logger(namespace=namespace)
         self._clock = clock
+        self._common = common
         self._should_log_recovery = True
         self._windows: BoundedCache[str, _Window] = BoundedCache(100)
 
@@ -46,7 +47,7 @@ class RateLimitedLog:
         """
         if self._should_log_recovery:
             self._should_log_recovery = False
-            self.unlimited.info(format, **fields)
+            self.unlimited.info(format, **(self._common | fields))
 
     def _emit(
         self, level: object, format: str, key: Hashable, fields: dict[str, object]
@@ -64,7 +65,7 @@ class RateLimitedLog:
         if window.left_out:
             format += " ({left_out} like this left out)"
             fields["left_out"], window.left_out = window.left_out, 0
-        self.unlimited.emit(level, format, **fields)  # type: ignore[arg-type]
+        self.unlimited.emit(level, format, **(self._common | fields))  # type: ignore[arg-type]
 
 
 class _Window:

@@ -90,7 +90,6 @@ class Connection(Protocol):
         except Exception as error:
             link.log.warn(
                 "{endpoint}: closing a link whose protocol failed: {error}",
-                endpoint=link.endpoint,
                 error=describe(error),
                 log_failure=Failure(),
             )
@@ -135,7 +134,7 @@ class Link(Service):
     ) -> None:
         self.reactor = reactor
         self.endpoint = endpoint
-        self.log = RateLimitedLog("datalogd.links", reactor)
+        self.log = RateLimitedLog("datalogd.links", reactor, endpoint=endpoint)
         self.traffic: Traffic | None = None
         """Where to capture the bytes of new connections, if anywhere."""
         self.bytes_received = 0

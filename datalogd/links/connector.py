@@ -90,10 +90,7 @@ class Connector(Link):
         if self.running and not is_same_outage:
             self._error = self._silence_error if timed_out else "the link was closed"
             self.log.warn(
-                "{endpoint}: {error}; reopening it",
-                key=timed_out,
-                endpoint=self.endpoint,
-                error=self._error,
+                "{endpoint}: {error}; reopening it", key=timed_out, error=self._error
             )
         super().closed(connection, reason)
 
@@ -118,14 +115,13 @@ class Connector(Link):
             self._delay = min(2 * self._delay, LONGEST_RETRY_SECONDS)
 
     def _log_connected(self) -> None:
-        self.log.recovered("{endpoint}: connected", endpoint=self.endpoint)
+        self.log.recovered("{endpoint}: connected")
 
     def _failed(self, error: str) -> None:
         if error != self._error:
             self.log.warn(
                 "{endpoint}: {error}; trying again until it works",
                 key=error,
-                endpoint=self.endpoint,
                 error=error.rstrip("."),
             )
         self._error = error

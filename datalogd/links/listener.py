@@ -196,9 +196,7 @@ class Listener(Link):
 
     def _refuse(self, what: str, host: str | None, **fields: object) -> None:
         self._refused += 1
-        self.log.warn(
-            "{endpoint}: " + what, key=host, endpoint=self.endpoint, host=host, **fields
-        )
+        self.log.warn("{endpoint}: " + what, key=host, host=host, **fields)
 
     def _sweep(self) -> None:
         """Close idle connections. One timer serves all of them."""

@@ -73,11 +73,12 @@ class RecordFactory(ClientFactory):
         self.zones = zones or Zones()
         self.local_times = LocalTimes(self.zones, self.now_micros, self._recall)
         """Gives the UTC offset of each clock reading, going by `zones`."""
-        self.log = RateLimitedLog(f"datalogd.{self.protocol_name}", reactor)
+        namespace = f"datalogd.{self.protocol_name}"
+        self.log = RateLimitedLog(namespace, reactor, source=self.source)
         """A log that writes each kind of event at most once a minute."""
         self.counters: Counter[str] = Counter()
         """Counts of events, such as ``dropped_records``. Keep to a few fixed names."""
-        self.buffer_limit = BufferLimit(self.source, self.counters, self.log)
+        self.buffer_limit = BufferLimit(self.counters, self.log)
         self.problem: str | None = None
         """What is wrong with this source right now, in words for a person."""
         self._history = IHistory(sink, None)
@@ -118,7 +119,6 @@ class RecordFactory(ClientFactory):
         self.log.warn(
             "{source}: not setting any device's clock, because this host's clock "
             "shows {now}, and it has been {latest} already",
-            source=self.source,
             now=now,
             latest=latest,
         )
@@ -140,7 +140,6 @@ class RecordFactory(ClientFactory):
         self.counters["failed_writes"] += 1
         self.log.warn(
             "{source}: cannot store records: {error}",
-            source=self.source,
             error=describe(failure.value or Exception()),
         )
 

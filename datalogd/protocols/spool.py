@@ -128,10 +128,7 @@ class Spool:
             if self._draining and (total := self._factory.counters["dropped_records"]):
                 # Log the total: earlier lines were rate-limited, and the run is ending.
                 self._factory.log.warn(
-                    "{source}: dropped {total} records in all",
-                    key=total,
-                    source=self._factory.source,
-                    total=total,
+                    "{source}: dropped {total} records in all", key=total, total=total
                 )
             self._draining = False
             self._emptied.fire()
@@ -145,7 +142,6 @@ class Spool:
         self._factory.counters["dropped_records"] += count
         self._factory.log.warn(
             "{source}: dropping records, {total} so far: {reason}",
-            source=self._factory.source,
             total=self._factory.counters["dropped_records"],
             reason=reason,
         )

@@ -26,6 +26,13 @@ class LogTests(SynchronousTestCase):
             [line[:7] for line in self.lines], ["down: a", "up", "down: b", "up"]
         )
 
+    def test_common_fields_are_in_every_event_unless_it_has_its_own(self):
+        log = RateLimitedLog("datalogd.test", self.clock, source="field")
+        log.warn("{source}: down")
+        log.recovered("{source}: up")
+        log.info("{source}: moved", source="lab")
+        self.assertEqual(self.lines, ["field: down", "field: up", "lab: moved"])
+
     def test_endless_keys_cannot_flood(self):
         for station in range(10_000):
             self.log.info("station {station}", key=station, station=station)

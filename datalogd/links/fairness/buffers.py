@@ -24,10 +24,7 @@ class BufferingLink(PeerLink, Protocol):
 class BufferLimit:
     """Past the bound, closes the fullest links of the peer that holds the most."""
 
-    def __init__(
-        self, source: str, counters: Counter[str], log: RateLimitedLog
-    ) -> None:
-        self._source = source
+    def __init__(self, counters: Counter[str], log: RateLimitedLog) -> None:
         self._counters = counters
         self._log = log
         self._sizes: dict[BufferingLink, int] = {}
@@ -57,7 +54,6 @@ class BufferLimit:
                 "{source}: closed a link from {peer}: the source's links hold over "
                 "{most} MiB of unfinished input and unread replies",
                 key=link.peer,
-                source=self._source,
                 peer=link.peer,
                 most=MOST_BUFFERED // 2**20,
             )

@@ -238,14 +238,14 @@ class LDEPFactory(RecordFactory):
         self._stuck_link = link
         start, cause = decode_text(line[:40]), describe(Exception(why))
         self.problem = f"the feed is stuck on the line that begins {start!r}: {cause}"
-        self.log.warn("{source}: {problem}", source=self.source, problem=self.problem)
+        self.log.warn("{source}: {problem}", problem=self.problem)
 
     def moved_on(self, link: LDEPProtocol) -> None:
         """Clear the problem if the stuck link is this one, or has since closed."""
         stuck = self._stuck_link
         if stuck is not None and (stuck is link or not stuck.connected):
             self.problem = self._stuck_link = None
-            self.log.info("{source}: the feed is moving again", source=self.source)
+            self.log.info("{source}: the feed is moving again")
 
     def _add_plan(self, table: Table) -> _Plan:
         fields = table.schema.fields

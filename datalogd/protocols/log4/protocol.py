@@ -133,7 +133,6 @@ class Log4Protocol(Commands):
             self.factory.log.warn(
                 "{source}: meter {station} reports {error}",
                 key=(self.recorder.station, error.code),
-                source=self.factory.source,
                 station=self.recorder.station,
                 error=describe(error),
             )
@@ -157,7 +156,6 @@ class Log4Protocol(Commands):
         self.factory.log.info(
             "{source}: meter {station} is a {model!r} with firmware {firmware!r}",
             key=identity,
-            source=self.factory.source,
             station=identity.serial_number,
             model=identity.model,
             firmware=identity.firmware,

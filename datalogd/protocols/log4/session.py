@@ -206,8 +206,7 @@ class Session:
             if old is None and options.alarms is None:
                 self._factory.log.warn(
                     "{source}: the meter has not told its alarms, so setting its "
-                    "period turns them off; give `alarms` to have some",
-                    source=self._factory.source,
+                    "period turns them off; give `alarms` to have some"
                 )
             if new != old:
                 await self._meter.set_sampling(new)
@@ -244,12 +243,7 @@ class Session:
             # Silence is reported by the link, so it is not made a problem here too.
             if not isinstance(error, NoReply):
                 self.problems[what] = problem
-            self._factory.log.warn(
-                "{source}: {problem}",
-                key=what,
-                source=self._factory.source,
-                problem=problem,
-            )
+            self._factory.log.warn("{source}: {problem}", key=what, problem=problem)
             return None
         finally:
             self._problems_changed()

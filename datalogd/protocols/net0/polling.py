@@ -96,10 +96,7 @@ class PollHealth:
         self._answering.setdefault(poll, set()).add(poller)
         if self._failing.pop(poll, None) is not None:
             self._factory.log.info(
-                "{source}: {poll} works again",
-                key=poll,
-                source=self._factory.source,
-                poll=_name(poll),
+                "{source}: {poll} works again", key=poll, poll=_name(poll)
             )
             self._show()
 
@@ -112,10 +109,7 @@ class PollHealth:
             return
         self._failing[poll] = f"{_name(poll)} fails: {reason}"
         self._factory.log.warn(
-            "{source}: {problem}",
-            key=poll,
-            source=self._factory.source,
-            problem=self._failing[poll],
+            "{source}: {problem}", key=poll, problem=self._failing[poll]
         )
         self._show()
 

@@ -113,7 +113,6 @@ class NET0Protocol(BaseNET0Protocol):
             self.factory.log.warn(
                 "{source}: a frame has the command {command:02X}H, which NET0 does "
                 "not define; if the line is a network, set `address`",
-                source=self.factory.source,
                 command=frame.command,
             )
         if frame.wants_answer and (
@@ -132,7 +131,6 @@ class NET0Protocol(BaseNET0Protocol):
             "{source}: station {station} is calling station {destination}; if that "
             "means this collector, set `address = {destination}`",
             key=frame.destination,
-            source=self.factory.source,
             station=frame.source,
             destination=frame.destination,
         )
@@ -140,9 +138,7 @@ class NET0Protocol(BaseNET0Protocol):
     def damage_received(self, damage: Damaged) -> None:
         super().damage_received(damage)
         self.factory.log.warn(
-            "{source}: a frame was received wrong: {reason}",
-            source=self.factory.source,
-            reason=damage.reason,
+            "{source}: a frame was received wrong: {reason}", reason=damage.reason
         )
 
     def _take_values(self, frame: Frame) -> None:
@@ -200,7 +196,6 @@ class NET0Protocol(BaseNET0Protocol):
                 self.factory.log.warn(
                     "{source}: cannot respond with message {nco}: {error}",
                     key=request.nco,
-                    source=self.factory.source,
                     nco=request.nco,
                     error=describe(failure.value or Exception()),
                 )

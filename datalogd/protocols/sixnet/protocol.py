@@ -122,7 +122,6 @@ class SixnetProtocol(LinkProtocol):
         self.factory.log.warn(
             "{source}: sent a NAK to station {station}: {reason}",
             key=frame.source,
-            source=self.factory.source,
             station=frame.source,
             reason=reason,
         )
@@ -205,7 +204,6 @@ class SixnetFactory(RecordFactory):
         self.log.info(
             "{source}: station {station} is calling station {destination}; {advice}",
             key=frame.destination,
-            source=self.source,
             station=frame.source,
             destination=frame.destination,
             advice=self.options.advice_for(frame.destination),
@@ -242,7 +240,6 @@ class SixnetFactory(RecordFactory):
                 "{source}: station {station}'s clock is {seconds:.0f} s ahead of this "
                 "host's. If the host is right, raise time_set_most_back to have it set",
                 key=station,
-                source=self.source,
                 station=station,
                 seconds=clock_offset,
             )
