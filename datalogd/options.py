@@ -179,13 +179,17 @@ class Options(dict[str, Any]):
 
         return self.parsed(key, parse, default, stand_in=self.directory)
 
-    def secret(self, key: str) -> Secret | None:
-        """A secret from `key`, or from ``KEY_file`` or ``KEY_env``, if given."""
+    def secret(self, key: str, *, several: bool = False) -> Secret | None:
+        """A secret from `key`, or from ``KEY_file`` or ``KEY_env``, if given.
+
+        With `several`, `key` may hold a list. The secret then has a line for each item.
+        """
 
         def literal(value: object) -> str:
-            if not isinstance(value, str):
+            lines: list[Any] = as_list(value) if several else [value]
+            if not all(isinstance(line, str) for line in lines):
                 raise ValueError("must be text in quotes")
-            return value
+            return "\n".join(lines)
 
         def from_file(value: object) -> str:
             path = self.directory / as_string(value)

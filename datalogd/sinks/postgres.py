@@ -23,7 +23,7 @@ from datalogd.sinks.sql.database import Database, IdIndex, Row, Rows, TablesChan
 from datalogd.sinks.sql.names import quoted
 from datalogd.sinks.sql.sink import SqlSink
 from datalogd.sinks.sql.sqlstate import classify
-from datalogd.sinks.sql.state import State
+from datalogd.sinks.state import State
 
 LOCK_SECONDS = 10.0
 """The longest wait for a lock. While ALTER TABLE waits, new readers wait too."""

@@ -18,7 +18,7 @@ from datalogd.sinks import ThreadedSink
 from datalogd.sinks.sql.database import Database, IdIndex, Row, Rows, TablesChanged
 from datalogd.sinks.sql.names import free_name, quoted
 from datalogd.sinks.sql.sink import SqlSink
-from datalogd.sinks.sql.state import State
+from datalogd.sinks.state import State
 
 LOCK_SECONDS = 5.0
 

@@ -43,7 +43,7 @@ class MailServer:
     def texts(self):
         """The subject and the body of each mail, as one text."""
         return [
-            f"{each['Subject']}\n{each.get_body(('plain',)).get_content()}"
+            f"{each['Subject']}\n{each.get_body(('plain',)).get_content().strip()}"
             for each in list(self.messages)
         ]
 

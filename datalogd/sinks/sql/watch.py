@@ -6,7 +6,7 @@ from typing import NamedTuple
 from twisted.internet.interfaces import IReactorTime
 
 from datalogd.sinks.sql.database import Database, IdIndex, Rows
-from datalogd.sinks.sql.state import State
+from datalogd.sinks.state import State
 
 MAX_TABLES = 1000
 """How many tables are watched: those that were written to most recently."""

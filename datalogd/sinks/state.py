@@ -12,9 +12,9 @@ from datalogd._util.disk import make_directory, sync_directory, sync_file
 class State:
     """A dictionary that is kept in a sink's `Options.state_file`, if it has one.
 
-    A destination that was swapped or restored has no sign of that in itself, so a
-    sink needs a memory elsewhere to notice it. Delivery never depends on the state:
-    a file that cannot be read counts as empty. Reading and saving both block.
+    It holds what a destination cannot tell, such as whether it was swapped or
+    restored. Delivery never depends on the state: a file that cannot be read counts
+    as empty. Reading and saving both block.
     """
 
     def __init__(self, path: Path | None) -> None:
