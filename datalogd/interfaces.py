@@ -64,6 +64,9 @@ class UnknownAnswer(Exception):
     go through becomes a reject. If all records fail, that is an outage.
     """
 
+    patience: float = 1.0
+    """Seconds for which the record is retried before others are written out of turn."""
+
 
 class RetryLater(Exception):
     """Raised by a sink whose destination has asked for a pause of some seconds."""

@@ -27,6 +27,7 @@ VERBS = {
     "gaps": "list missing record numbers",
     "rejects": "list input and records that were refused",
     "replay": "deliver records to a sink again",
+    "skip": "step past the record that a sink is stuck on",
     "correct": "apply the present labels to stored records",
     "retire": "end the problems of streams that are not expected again",
     "delete": "remove whole streams from the journal",

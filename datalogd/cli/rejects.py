@@ -18,7 +18,9 @@ from datalogd.cli.reading import (
     selection_from,
 )
 from datalogd.journal.editor import editing
+from datalogd.journal.refusals import forget_overflow
 from datalogd.journal.rejects import delete_rejects
+from datalogd.sinks.offers import overflow_as_rejects
 
 EXAMPLE = """
 datalogd rejects --since 1d
@@ -47,14 +49,20 @@ def _run(arguments: Namespace) -> None:
         raise CommandError(
             "--delete needs --format jsonl, so that you get a copy of what is removed"
         )
+    selection = selection_from(arguments)
     printed: list[int] = []
+    overflow: list[tuple[str, int]] = []
 
     def items() -> Iterator[dict[str, Any]]:
         with open_reader(arguments) as reader:
-            for stored in reader.rejects(selection_from(arguments)):
+            for stored in reader.rejects(selection):
                 if arguments.sink in (None, stored.reject.sink):
                     printed.append(stored.id)
                     yield stored.as_json()
+            for position, stored in overflow_as_rejects(reader, selection):
+                if arguments.sink in (None, stored.reject.sink):
+                    overflow.append((stored.reject.sink or "", position))
+                    yield {**stored.as_json(), "id": None}
 
     print_listing(arguments.format, items(), _COLUMNS, "no rejects")
     if arguments.delete:
@@ -64,4 +72,8 @@ def _run(arguments: Namespace) -> None:
         for start in range(0, len(printed), _DELETED_AT_ONCE):
             with editing(directory_from(arguments)) as db:
                 delete_rejects(db, printed[start : start + _DELETED_AT_ONCE])
-        print(f"removed {len(printed)} rejects", file=sys.stderr)
+        for start in range(0, len(overflow), _DELETED_AT_ONCE):
+            with editing(directory_from(arguments)) as db:
+                for sink, position in overflow[start : start + _DELETED_AT_ONCE]:
+                    forget_overflow(db, sink, [position])
+        print(f"removed {len(printed) + len(overflow)} rejects", file=sys.stderr)

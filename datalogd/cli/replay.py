@@ -7,14 +7,17 @@ from datalogd._util.arguments import moment
 from datalogd._util.timestamps import EARLIEST, format_time
 from datalogd.cli.arguments import CommandError, add_location
 from datalogd.cli.reading import directory_from, open_reader
-from datalogd.journal import Selection
-from datalogd.journal.cursors import read_cursors, rewind
+from datalogd.journal import JournalReader, Selection
+from datalogd.journal.cursors import offer_rejects, read_cursors, rewind
 from datalogd.journal.editor import editing
+from datalogd.journal.refusals import count_refused
 from datalogd.options import suggestion
+from datalogd.status.report import counted
 
 EXAMPLE = """
 datalogd replay archive --since 2026-01-05
 datalogd replay archive --all
+datalogd replay archive --rejects
 """
 
 
@@ -27,27 +30,47 @@ def configure(parser: ArgumentParser) -> None:
         "--since",
         type=moment,
         metavar="TIME",
-        help="the records of this time or later: 2026-01-05, or 2h for two hours ago",
+        help="the records taken or received at this time or later: 2026-01-05, or 2h "
+        "for two hours ago",
     )
     which.add_argument("--all", action="store_true", help="all that the journal holds")
+    which.add_argument(
+        "--rejects", action="store_true", help="only the records that it has refused"
+    )
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: Namespace) -> None:
-    selection = Selection(since=arguments.since)
+    sink, selection = arguments.sink, Selection(since=arguments.since)
     with open_reader(arguments) as reader:
         known = reader.cursors()
-        if arguments.sink not in known:
-            hint = suggestion(arguments.sink, known) or "; no sink has run here yet"
-            raise CommandError(f"there is no sink {arguments.sink!r}{hint}")
-        pages = (page for page in reader.pages(selection) if page.chunks)
-        first = next(pages, None)
+        if sink not in known:
+            hint = suggestion(sink, known) or "; no sink has run here yet"
+            raise CommandError(f"there is no sink {sink!r}{hint}")
+        start = None if arguments.rejects else _first_position(reader, selection)
+        refused = count_refused(reader, sink)
     scope = f"since {format_time(arguments.since)}" if arguments.since else "at all"
-    if first is None:
-        print(f"nothing to replay: there are no records {scope}", file=sys.stderr)
+    if start is None and not refused:
+        what = "rejects of that sink" if arguments.rejects else f"records {scope}"
+        print(f"nothing to replay: there are no {what}", file=sys.stderr)
         return
     with editing(directory_from(arguments)) as db:
-        cursor = read_cursors(db)[arguments.sink]
-        rewind(db, cursor, first.chunks[0].position, max(selection.earliest, EARLIEST))
-    what = f"its records {scope}" if arguments.since else "all its records"
-    print(f"{arguments.sink} will get {what} again", file=sys.stderr)
+        if start is None:
+            offer_rejects(db, sink)
+        else:
+            rewind(db, read_cursors(db)[sink], start, max(selection.earliest, EARLIEST))
+    if start is not None:
+        what = f"its records {scope}" if arguments.since else "all its records"
+        if not arguments.since and start > 1:
+            what += " that the journal still holds"
+        print(f"{sink} will get {what} again", file=sys.stderr)
+    if refused:
+        what = counted(refused, "refused record")
+        print(f"{sink} will be offered {what} again", file=sys.stderr)
+
+
+def _first_position(reader: JournalReader, selection: Selection) -> int | None:
+    """Where the first record is that was taken or received within the selection."""
+    taken = (page.chunks[0].position for page in reader.pages(selection) if page.chunks)
+    found = [next(taken, None), reader.first_received(selection.earliest)]
+    return min(filter(None, found), default=None)

@@ -9,7 +9,7 @@ LAST_CORRECTION = "SELECT coalesce(max(id), 0) FROM corrections WHERE is_applied
 
 
 class Cursor(NamedTuple):
-    """A sink's rows in ``cursors`` and ``correction_cursors``."""
+    """A sink's rows in ``cursors``, ``correction_cursors`` and ``sink_notes``."""
 
     sink: str
 
@@ -21,7 +21,7 @@ class Cursor(NamedTuple):
 
     replay_until: int
     replay_since: int | None
-    """Before the position `replay_until`, skip records of an earlier time."""
+    """Before the position `replay_until`, skip records taken and received earlier."""
 
     correction: int
     """The last correction that the sink has taken in full."""
@@ -31,6 +31,12 @@ class Cursor(NamedTuple):
 
     start: int
     """The sink was never given a record before this position."""
+
+    offered: int
+    """The `generation` of the last replay that has offered the sink its rejects."""
+
+    skip: str | None
+    """The id of a record that ``datalogd skip`` has told the sink to step past."""
 
 
 class OwedCorrection(NamedTuple):
@@ -44,8 +50,9 @@ def read_cursors(db: sqlite3.Connection) -> dict[str, Cursor]:
     """The cursor of every sink that has been configured."""
     rows = db.execute(
         "SELECT cursors.*, coalesce(correction, 0), coalesce(further.position, 0), "
-        "coalesce(start, 1) "
-        "FROM cursors LEFT JOIN correction_cursors AS further USING (sink)"
+        "coalesce(start, 1), coalesce(offered, 0), skip "
+        "FROM cursors LEFT JOIN correction_cursors AS further USING (sink) "
+        "LEFT JOIN sink_notes USING (sink)"
     )
     return {row[0]: Cursor(*row) for row in rows}
 
@@ -82,6 +89,10 @@ def advance(db: sqlite3.Connection, cursor: Cursor, position: int) -> None:
         "UPDATE cursors SET position = ? WHERE sink = ? AND generation = ?",
         (position, cursor.sink, cursor.generation),
     )
+    db.execute(
+        "DELETE FROM probes WHERE sink = ? AND correction = 0 AND position < ?",
+        (cursor.sink, position),
+    )
 
 
 def advance_corrections(
@@ -94,10 +105,43 @@ def advance_corrections(
         "SET correction = excluded.correction, position = excluded.position",
         (sink, taken, position),
     )
+    db.execute(
+        "DELETE FROM probes WHERE sink = ? AND correction BETWEEN 1 AND ?",
+        (sink, taken),
+    )
+
+
+def add_probe(
+    db: sqlite3.Connection, sink: str, correction: int, position: int
+) -> None:
+    """Note that a sink has taken a record, or its correction, out of turn."""
+    db.execute("REPLACE INTO probes VALUES (?, ?, ?)", (sink, correction, position))
+
+
+def read_probes(db: sqlite3.Connection, sink: str, correction: int) -> set[int]:
+    """The positions that `add_probe` has noted, and the cursor has yet to pass."""
+    rows = db.execute(
+        "SELECT position FROM probes WHERE sink = ? AND correction = ?",
+        (sink, correction),
+    )
+    return {position for (position,) in rows}
+
+
+def ask_to_skip(db: sqlite3.Connection, sink: str, record: str | None) -> None:
+    """Tell a sink to step past the record with this id, or past none."""
+    set_note(db, sink, "skip", record)
+
+
+def set_note(db: sqlite3.Connection, sink: str, column: str, value: object) -> None:
+    """Set one column of a sink's row in ``sink_notes``."""
+    db.execute("INSERT OR IGNORE INTO sink_notes (sink) VALUES (?)", (sink,))
+    db.execute(f"UPDATE sink_notes SET {column} = ? WHERE sink = ?", (value, sink))
 
 
 def rewind(db: sqlite3.Connection, cursor: Cursor, position: int, since: int) -> None:
     """Deliver again the records from `position` whose time is `since` or later.
+
+    So are those that were received since then, whatever their time.
 
     The sink still gets every record that it was owed before.
     """
@@ -115,9 +159,15 @@ def rewind(db: sqlite3.Connection, cursor: Cursor, position: int, since: int) ->
         "WHERE sink = :sink",
         parameters,
     )
+    db.execute("DELETE FROM probes WHERE sink = :sink", parameters)
+
+
+def offer_rejects(db: sqlite3.Connection, sink: str) -> None:
+    """Begin a replay of nothing but a sink's rejects."""
+    db.execute("UPDATE cursors SET generation = generation + 1 WHERE sink = ?", (sink,))
 
 
 def remove_cursor(db: sqlite3.Connection, sink: str) -> None:
     """Forget a sink."""
-    db.execute("DELETE FROM cursors WHERE sink = ?", (sink,))
-    db.execute("DELETE FROM correction_cursors WHERE sink = ?", (sink,))
+    for table in ("cursors", "correction_cursors", "sink_notes", "probes", "overflow"):
+        db.execute(f"DELETE FROM {table} WHERE sink = ?", (sink,))

@@ -13,6 +13,8 @@ from datalogd.journal.tail import END
 _CHOSEN = "(SELECT value FROM json_each(:streams))"
 
 _DELETE = [
+    "DELETE FROM overflow WHERE (SELECT stream FROM chunks WHERE chunks.position <= "
+    f"overflow.position ORDER BY chunks.position DESC LIMIT 1) IN {_CHOSEN}",
     f"INSERT INTO deletions SELECT id FROM streams WHERE id IN {_CHOSEN}",
     "UPDATE state SET deleted_streams = "
     "max(deleted_streams, (SELECT coalesce(max(id), 0) FROM streams))",

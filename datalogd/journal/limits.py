@@ -16,7 +16,8 @@ class Limits:
     pending_bytes: int = 16 * 2**20
     """The most bytes that may wait to be committed."""
     rejects: int = 100_000
-    """The most rejects. Those that a device still holds are counted separately."""
+    """The most rejects of each source and each sink. Those that a device still holds
+    are counted apart, all together."""
     reject_bytes: int = 256 * 2**20
     """The most bytes that rejects may take, counted in the same way."""
 

@@ -16,6 +16,7 @@ from datalogd.journal.cursors import (
     OwedCorrection,
     owed_corrections,
     read_cursors,
+    read_probes,
 )
 from datalogd.journal.database import (
     FILE_NAME,
@@ -187,6 +188,11 @@ class JournalReader:
         with self.snapshot():
             return owed_corrections(self.db, cursor)
 
+    def probes(self, sink: str, correction: int) -> set[int]:
+        """The positions of the records that a sink has taken out of turn."""
+        with self.snapshot():
+            return read_probes(self.db, sink, correction)
+
     def rejects(self, selection: Selection = _EVERYTHING) -> Iterator[StoredReject]:
         """The rejects, oldest first. The range of times applies to their arrival."""
         with explained(self.path):
@@ -199,6 +205,21 @@ class JournalReader:
                 f"SELECT (SELECT min(position) FROM chunks), ({END})"
             ).fetchone()
         return range(start or end, end)
+
+    def first_received(self, since: int) -> int | None:
+        """The position of the first record that was received at a time or later.
+
+        The host's clock may have stepped, so this has to scan up to that record.
+        """
+        for start in self.positions()[::PAGE_POSITIONS]:
+            with self.snapshot():
+                for (position,) in self.db.execute(
+                    "SELECT position FROM chunks WHERE position >= ? AND position < ? "
+                    "AND received >= ? ORDER BY position LIMIT 1",
+                    (start, start + PAGE_POSITIONS, since),
+                ).fetchall():
+                    return int(position)
+        return None
 
     def count(self) -> int:
         """How many records the journal holds."""

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,6 +17,9 @@ from datalogd.journal.selection import Selection
 from datalogd.records import Reject
 
 _PAGE = 64
+
+_Owner = tuple[str, str]
+"""``"source"`` or ``"sink"``, and its name."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,56 @@ class StoredReject:
         }
 
 
+class Allowances:
+    """Gives each sink and each source its own room for rejects that are the only copy.
+
+    Counting them by owner takes a scan, so it is done only once they would fill one
+    allowance between them, and again when something else has removed any.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self._counts: Counter[_Owner] = Counter()
+        self._sizes: Counter[_Owner] = Counter()
+
+    def take(self, db: sqlite3.Connection, reject: Reject) -> None:
+        """Count a reject that is about to be stored, or raise `LimitReached`."""
+        owner, size = _owner(reject.source, reject.sink), len(reject.data)
+        totals = _totals(db, precious=True)
+        if _has_room(self.limits, *totals, size):
+            return
+        if totals != (self._counts.total(), self._sizes.total()):
+            self._recount(db)
+        if not _has_room(self.limits, self._counts[owner], self._sizes[owner], size):
+            raise _full(self._counts[owner], self._sizes[owner])
+        self._add(owner, 1, size)
+
+    def remove(self, db: sqlite3.Connection, id: int) -> None:
+        """Remove a reject, and give its room back."""
+        for source, sink, size in db.execute(
+            "SELECT source, sink, length(data) FROM rejects WHERE id = ?", (id,)
+        ).fetchall():
+            self._add(_owner(source, sink), -1, -size)
+        delete_rejects(db, [id])
+
+    def _recount(self, db: sqlite3.Connection) -> None:
+        self._counts.clear()
+        self._sizes.clear()
+        for source, sink, count, size in db.execute(
+            "SELECT source, sink, count(*), sum(length(data)) FROM rejects "
+            "WHERE precious = 1 GROUP BY source, sink"
+        ):
+            self._add(_owner(source, sink), count, size)
+
+    def _add(self, owner: _Owner, count: int, size: int) -> None:
+        self._counts[owner] += count
+        self._sizes[owner] += size
+
+
 def store_reject(
-    db: sqlite3.Connection, limits: Limits, reject: Reject, now: int
-) -> None:
-    """Keep a reject, or raise `LimitReached` having changed nothing.
+    db: sqlite3.Connection, allowances: Allowances, reject: Reject, now: int
+) -> int:
+    """Keep a reject and return its id, or raise `LimitReached` having changed nothing.
 
     One that a device still holds makes room by removing the oldest of its own
     kind. One that was acknowledged, or that a sink refused, is never removed.
@@ -55,28 +105,51 @@ def store_reject(
     precious = reject.acknowledged or reject.sink is not None
     origin = (reject.source, reject.station, reject.table, reject.sink)
     digest = reject_digest(origin, reject.acknowledged, reject.data)
-    if db.execute("SELECT 1 FROM rejects WHERE digest = ?", (digest,)).fetchone():
-        return
-    while True:
-        count, size = db.execute(
-            "SELECT count, bytes FROM reject_totals WHERE precious = ?", (precious,)
-        ).fetchone()
-        if count < limits.rejects and size + len(reject.data) <= limits.reject_bytes:
-            break
-        if precious or len(reject.data) > limits.reject_bytes:
-            raise LimitReached(
-                f"the journal already holds {count} rejects of {size} bytes; save and "
-                "remove them with `datalogd rejects --delete`, or raise limits.rejects "
-                "and limits.reject_bytes"
-            )
+    known = db.execute("SELECT id FROM rejects WHERE digest = ?", (digest,)).fetchone()
+    if known:
+        return int(known[0])
+    if precious:
+        allowances.take(db, reject)
+    else:
+        _make_room(db, allowances.limits, len(reject.data))
+    reason = reject.reason[:2000].encode(errors="backslashreplace").decode()
+    added = db.execute(
+        "INSERT INTO rejects VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (digest, precious, now, *origin, reject.acknowledged, reason, reject.data),
+    )
+    return added.lastrowid or 0
+
+
+def _make_room(db: sqlite3.Connection, limits: Limits, size: int) -> None:
+    if size > limits.reject_bytes:
+        raise _full(*_totals(db, precious=False))
+    while not _has_room(limits, *_totals(db, precious=False), size):
         db.execute(
             "DELETE FROM rejects WHERE id = "
             "(SELECT min(id) FROM rejects WHERE precious = 0)"
         )
-    reason = reject.reason[:2000].encode(errors="backslashreplace").decode()
-    db.execute(
-        "INSERT INTO rejects VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (digest, precious, now, *origin, reject.acknowledged, reason, reject.data),
+
+
+def _owner(source: str, sink: str | None) -> _Owner:
+    return ("source", source) if sink is None else ("sink", sink)
+
+
+def _totals(db: sqlite3.Connection, *, precious: bool) -> tuple[int, int]:
+    count, size = db.execute(
+        "SELECT count, bytes FROM reject_totals WHERE precious = ?", (precious,)
+    ).fetchone()
+    return count, size
+
+
+def _has_room(limits: Limits, count: int, size: int, more: int) -> bool:
+    return count < limits.rejects and size + more <= limits.reject_bytes
+
+
+def _full(count: int, size: int) -> LimitReached:
+    return LimitReached(
+        f"the journal already holds {count} rejects of {size} bytes; save and "
+        "remove them with `datalogd rejects --delete`, or raise limits.rejects "
+        "and limits.reject_bytes"
     )
 
 
@@ -112,5 +185,6 @@ def read_rejects(
 
 
 def delete_rejects(db: sqlite3.Connection, ids: list[int]) -> None:
-    """Remove rejects that a person has dealt with."""
+    """Remove rejects that have been dealt with."""
     db.executemany("DELETE FROM rejects WHERE id = ?", ((id,) for id in ids))
+    db.executemany("DELETE FROM refusals WHERE reject = ?", ((id,) for id in ids))

@@ -222,6 +222,9 @@ def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
         for name, cursor in read_cursors(db).items():
             owed = [each.positions.start for each in owed_corrections(db, cursor)]
             places[name] = min([cursor.position, *owed])
+        refused = dict(
+            db.execute("SELECT sink, min(position) FROM overflow GROUP BY 1")
+        )
         taken = min(places.values(), default=db.execute(END).fetchone()[0])
         chunks = db.execute(
             "SELECT position + count, received, length(data) FROM chunks "
@@ -235,6 +238,8 @@ def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
         if end > taken:
             behind = [name for name, place in places.items() if place < end]
             return _Step(stop, problem=_held_by(sorted(behind), rules.sinks))
+        if refusing := [name for name, place in refused.items() if place < end]:
+            return _Step(stop, problem=_held_by_refusals(min(refusing)))
         if end > settled:
             return _Step(stop, needs_settling=True)
         stop, size = end, size + length
@@ -274,6 +279,13 @@ def _held_by(behind: list[str], configured: Collection[str]) -> str:
         for name in behind
     ]
     return "old records are being kept, because " + ", and ".join(reasons)
+
+
+def _held_by_refusals(sink: str) -> str:
+    return (
+        f"old records are being kept, because the sink {sink!r} refused some while "
+        "its allowance of rejects was full; see `datalogd rejects`"
+    )
 
 
 def _remove_chunks(db: sqlite3.Connection, rules: _Rules) -> None:

@@ -83,6 +83,45 @@ CREATE TABLE correction_cursors (
     start INTEGER NOT NULL DEFAULT 1     -- it was never given an earlier record
 );
 
+-- What else is known of a sink. With no row, all is at its default.
+CREATE TABLE sink_notes (
+    sink TEXT PRIMARY KEY,
+    offered INTEGER NOT NULL DEFAULT 0, -- the last replay that has offered its rejects
+    skip TEXT,                       -- the id of a record that it is to step past
+    filter TEXT,                     -- JSON: the streams that it took when it last ran
+    left_behind TEXT                 -- JSON: a backlog that a change of filter left out
+);
+
+-- Records beyond a sink's cursor that it has taken out of turn, as probes.
+CREATE TABLE probes (
+    sink TEXT NOT NULL,
+    correction INTEGER NOT NULL,     -- 0 for the record itself
+    position INTEGER NOT NULL,
+    PRIMARY KEY (sink, correction, position)
+) WITHOUT ROWID;
+
+-- The record in each reject that a sink refused.
+CREATE TABLE refusals (
+    reject INTEGER PRIMARY KEY,
+    sink TEXT NOT NULL,
+    record TEXT,                     -- its id
+    -- JSON: the whole record, after its old form if a correction was refused. NULL for
+    -- a reject of format 1.
+    copy TEXT
+);
+CREATE INDEX refusals_by_record ON refusals (sink, record);
+
+-- Records that a sink refused while its allowance of rejects was full.
+CREATE TABLE overflow (
+    sink TEXT NOT NULL,
+    position INTEGER NOT NULL,
+    revision INTEGER NOT NULL,       -- the one that was refused, if it was a correction
+    PRIMARY KEY (sink, position)
+) WITHOUT ROWID;
+
+-- The chunks that have been found to fail their checksums. Readers pass over them.
+CREATE TABLE damage (position INTEGER PRIMARY KEY);
+
 -- A retired stream has no problems, until it has a record at this position or later.
 CREATE TABLE retired (stream INTEGER PRIMARY KEY, position INTEGER NOT NULL);
 

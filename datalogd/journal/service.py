@@ -39,11 +39,12 @@ from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
 from datalogd.journal.reader import JournalReader
-from datalogd.journal.rejects import store_reject
+from datalogd.journal.refusals import keep_refused
+from datalogd.journal.rejects import Allowances, store_reject
 from datalogd.journal.writer import Commit, Job, Writer
 from datalogd.labels.config import Labelling
 from datalogd.links.fairness.shares import has_had_its_share
-from datalogd.records import Batch, Reject
+from datalogd.records import Batch, Correction, Reject
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -89,6 +90,7 @@ class Journal(Service):
         self._log = RateLimitedLog("datalogd.journal", reactor)
         self._probe = Timer(reactor)
         self._stopped: Deferred[None] = Deferred()
+        self._allowances = Allowances(self.limits)
         self._damaged = False
         self._last_received = 0
         self._reached: dict[tuple[str, ...], tuple[int, int]] = {}
@@ -144,7 +146,12 @@ class Journal(Service):
             reject = replace(reject, station=station, table=reject.table and table)
         size = _JOB_OVERHEAD + len(reject.data)
         # All rejects have one share, so that they leave room for records.
-        return self._submit(_keep_reject, (reject, self._now()), size, "rejects")
+        arguments = (self._allowances, reject, self._now())
+        return self._submit(_keep_reject, arguments, size, "rejects")
+
+    def keep_refused(self, reject: Reject, item: Batch | Correction) -> Deferred[None]:
+        """Keep a record that a sink has refused. Not a public method."""
+        return self.transact(keep_refused, self._allowances, reject, item, self._now())
 
     def latest(self, key: tuple[str, str, str]) -> tuple[int, datetime] | None:
         intake = self._writer.intake if self.running else None
@@ -299,5 +306,7 @@ class Journal(Service):
             self.transact(lambda db: None).addErrback(lambda failure: None)
 
 
-def _keep_reject(intake: Intake, reject: Reject, now: int) -> None:
-    store_reject(intake.db, intake.limits, reject, now)
+def _keep_reject(
+    intake: Intake, allowances: Allowances, reject: Reject, now: int
+) -> None:
+    store_reject(intake.db, allowances, reject, now)

@@ -9,6 +9,7 @@ from datalogd._util.timestamps import time_text
 from datalogd.journal.cursors import read_cursors
 from datalogd.journal.holes import count_removed
 from datalogd.journal.reader import JournalReader
+from datalogd.journal.refusals import count_overflow
 from datalogd.journal.selection import Selection
 
 MOST_COUNTED = 200_000
@@ -37,6 +38,7 @@ def read_totals(
             for name, cursor in read_cursors(db).items()
         }
         rejects = dict(db.execute("SELECT precious, count FROM reject_totals"))
+        overflow = count_overflow(db)
     size = 0
     for suffix in ("", "-wal"):
         with suppress(FileNotFoundError):
@@ -46,6 +48,7 @@ def read_totals(
         "records": records,
         "sinks": sinks,
         "rejects": {"count": sum(rejects.values()), "only_copies": rejects[1]},
+        "overflow": overflow,
         "disk": {"journal": size, "free": disk.free, "total": disk.total},
     }
 

@@ -1,7 +1,8 @@
 """Reading what the journal owes a sink: records, and corrections to earlier ones."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred
@@ -12,9 +13,11 @@ from datalogd.journal.corrections import read_corrections
 from datalogd.journal.cursors import Cursor, OwedCorrection
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import PAGE_POSITIONS, PAGE_RECORDS
-from datalogd.records import Batch, Correction
+from datalogd.journal.refusals import has_refused
+from datalogd.records import Batch, Correction, Record
 
 T = TypeVar("T", Batch, Correction)
+Item = Batch | Correction
 
 
 class Page(Generic[T]):
@@ -33,7 +36,13 @@ class Page(Generic[T]):
         self.correction = correction
         """The correction that this page is a part of, if it is not of new records."""
 
+        self.may_hold_rejects = False
+        """Whether the sink may have refused some of these records before."""
+
         self._items: deque[T] = deque(items)
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._items)
 
     def __bool__(self) -> bool:
         return bool(self._items)
@@ -43,7 +52,7 @@ class Page(Generic[T]):
         """The position of the first record that is left, or else `stop`."""
         if not self:
             return self.stop
-        return batch_of(self._items[0]).records[0].position or 0
+        return first_record(self._items[0]).position or 0
 
     def take(self, size: int, *, several: bool) -> list[T]:
         """Remove up to `size` records from the front, as one item or as several."""
@@ -51,8 +60,8 @@ class Page(Generic[T]):
         while self and size and (several or not taken):
             item = self._items.popleft()
             if len(batch_of(item).records) > size:
-                self._items.appendleft(_part(item, slice(size, None)))
-                item = _part(item, slice(size))
+                self._items.appendleft(part_of(item, size, None))
+                item = part_of(item, 0, size)
             taken.append(item)
             size -= len(batch_of(item).records)
         return taken
@@ -61,16 +70,45 @@ class Page(Generic[T]):
         """Undo `take`."""
         self._items.extendleft(reversed(items))
 
+    def leave_out(self, positions: Collection[int]) -> None:
+        """Remove the records at some positions."""
+        if positions:
+            self._items = deque(
+                part for item in self._items for part in _without(item, positions)
+            )
+
+    @property
+    def correction_id(self) -> int:
+        """The id of `correction`, or 0 for a page of new records."""
+        return self.correction.id if self.correction else 0
+
 
 def batch_of(item: Batch | Correction) -> Batch:
     """The records that an item of a page gives to a sink."""
     return item.after if isinstance(item, Correction) else item
 
 
-def _part(item: T, part: slice) -> T:
+def first_record(item: Item) -> Record:
+    """The first record that an item gives to a sink."""
+    return batch_of(item).records[0]
+
+
+def part_of(item: Any, start: int, stop: int | None) -> Any:
+    """A batch or a correction with only the records between two indexes."""
     if isinstance(item, Correction):
-        return Correction(_part(item.before, part), _part(item.after, part))
-    return Batch(item.stream, item.records[part])
+        return Correction(*(part_of(batch, start, stop) for batch in item))
+    return Batch(item.stream, item.records[start:stop])
+
+
+def _without(item: T, positions: Collection[int]) -> Iterator[T]:
+    start = 0
+    for is_left_out, run in groupby(
+        record.position in positions for record in batch_of(item).records
+    ):
+        stop = start + len(list(run))
+        if not is_left_out:
+            yield part_of(item, start, stop)
+        start = stop
 
 
 class Backlog:
@@ -94,6 +132,7 @@ class Backlog:
         self._records = max(records, PAGE_RECORDS)
         self._takes_corrections = takes_corrections
         self._ahead: tuple[object, Page[Batch]] | None = None
+        self._searched = 0
 
     def next_page(self) -> Deferred[Page[Any]]:
         """The page at the cursor. At the journal's end, it stops where it starts."""
@@ -105,6 +144,24 @@ class Backlog:
             cursor = page.cursor._replace(position=page.stop)
             reading = self._journal.read(self._read_ahead, cursor, self._journal.end)
             reading.addErrback(lambda failure: None)  # `next_page` will meet it again.
+
+    async def records_beyond(self, page: Page[Any]) -> list[Item]:
+        """Later records to choose probes from: a page, further on with each call, and
+        the newest. They lie within `PAGE_POSITIONS` of the cursor, so that a correction
+        reaches them.
+        """
+        end = min(self._journal.end, page.start + PAGE_POSITIONS)
+        if page.correction is not None:
+            end = page.correction.positions.stop
+        if page.stop >= end:
+            return []
+        start = self._searched if page.stop < self._searched < end else page.stop
+        further = await self._journal.read(self._read_beyond, page, range(start, end))
+        self._searched = further.stop
+        if further.stop >= end:
+            return list(further)
+        newest = await self._journal.read(self._read_beyond, page, range(end - 1, end))
+        return [*further, *newest]
 
     # The methods below run in the journal's reading thread, one call at a time.
 
@@ -119,11 +176,31 @@ class Backlog:
             cursor = reader.cursors().get(self._sink)
             if cursor is None:
                 raise LookupError("its cursor was removed; restart to begin it afresh")
+            page: Page[Any]
             if owed := reader.owed_corrections(cursor):
-                return self._read_corrections(reader, cursor, owed[0])
-            if ahead is not None and ahead[0] == (cursor, reader.decoder.version):
-                return ahead[1]
-            return self._read_records(reader, cursor, end)
+                page = self._read_corrections(reader, cursor, owed[0])
+            elif ahead is not None and ahead[0] == (cursor, reader.decoder.version):
+                page = ahead[1]
+            else:
+                page = self._read_records(reader, cursor, end)
+            page.leave_out(reader.probes(self._sink, page.correction_id))
+            if page.correction is not None or page.start < cursor.replay_until:
+                page.may_hold_rejects = has_refused(reader, self._sink)
+            return page
+
+    def _read_beyond(
+        self, reader: JournalReader, page: Page[Any], positions: range
+    ) -> Page[Any]:
+        beyond: Page[Any]
+        with reader.snapshot():
+            if page.correction is None:
+                cursor = page.cursor._replace(position=positions.start)
+                beyond = self._read_records(reader, cursor, positions.stop)
+            else:
+                owed = page.correction._replace(positions=positions)
+                beyond = self._read_corrections(reader, page.cursor, owed)
+            beyond.leave_out(reader.probes(self._sink, page.correction_id))
+            return beyond
 
     def _read_records(
         self, reader: JournalReader, cursor: Cursor, end: int
@@ -157,7 +234,7 @@ class Backlog:
 
 
 def _still_owed(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
-    """Leave out the records before the cursor, and those before a replay's time."""
+    """Leave out the records before the cursor, and those older than a replay's time."""
     since = None if cursor.replay_since is None else from_micros(cursor.replay_since)
     for batch in batches:
         records = [
@@ -165,7 +242,9 @@ def _still_owed(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
             for record in batch.records
             if (position := record.position or 0) >= cursor.position
             and (
-                since is None or position >= cursor.replay_until or record.time >= since
+                since is None
+                or position >= cursor.replay_until
+                or max(record.time, record.received or since) >= since
             )
         ]
         if records:

@@ -1,6 +1,7 @@
 """Taking records from the journal to one sink."""
 
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,22 +16,39 @@ from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import as_deferred, attempt, sleep, wait_for
 from datalogd._util.logs import RateLimitedLog, describe
-from datalogd.formats.jsonl import json_lines
-from datalogd.interfaces import IBulkSink, ICorrectableSink, IRecordSink, RecordsRefused
+from datalogd._util.timestamps import format_time
+from datalogd.interfaces import (
+    IBulkSink,
+    ICorrectableSink,
+    IRecordSink,
+    IWarningSink,
+    RecordsRefused,
+    RetryLater,
+    UnknownAnswer,
+)
 from datalogd.journal import Journal
 from datalogd.journal.cursors import (
     OwedCorrection,
     add_cursor,
+    add_probe,
     advance,
     advance_corrections,
+    ask_to_skip,
 )
+from datalogd.journal.refusals import adopt_old_rejects, clear_taken
 from datalogd.options import ConfigError, Secret
-from datalogd.records import Batch, Reject
-from datalogd.sinks.backlog import Backlog, Page, batch_of
+from datalogd.records import Correction
+from datalogd.sinks.backlog import Backlog, Item, Page, batch_of, first_record
+from datalogd.sinks.evidence import Evidence
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
+from datalogd.sinks.offers import Offers, reject_of
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 10.0
+LONGEST_PAUSE_SECONDS = 3600.0
+"""The longest that a destination can make us wait with `RetryLater`."""
+FAILURES_BEFORE_SINGLES = 3
+"""After this many failures in a row, one record is written, to learn if it is stuck."""
 GATHER_SECONDS = 0.1
 """A sink that has caught up waits this long, so that it syncs many records at once."""
 POLL_SECONDS = 1.0
@@ -87,6 +105,10 @@ class Forwarder(Service):
             self._largest,
             self._correctable is not None,
         )
+        self._evidence = Evidence()
+        self._offers = Offers(journal, name, self._offer)
+        self._failures_in_a_row = 0
+        self._last_corrected: Item | None = None
         self._service = IService(sink, None)
         self._sink_started = False
         self._must_stop_sink = False
@@ -146,7 +168,9 @@ class Forwarder(Service):
 
     async def _run(self, starting: Deferred[None] | None) -> None:
         await self._persist(add_cursor, self.name, self.forwarding.start_at_end)
+        await self._persist(adopt_old_rejects, self.name)
         while self.running:
+            self._note_warning()
             try:
                 if not self._sink_started:
                     begun, starting = starting or self._start_sink(), None
@@ -163,11 +187,16 @@ class Forwarder(Service):
         if page.correction is not None:
             await self._deliver_corrections(page, page.correction)
             return
+        # A replay's rejects take turns with new records, so neither holds up the other.
+        is_offering = await self._offers.offer_some(page.cursor)
         if page.stop > page.start:
             if not await self._deliver(
                 page, partial(self._persist, advance, page.cursor)
             ):
                 return
+        elif is_offering:
+            await self._rest(sleep(self._reactor, 0))
+            return
         elif self._journal.end == end:
             self._recovered()
             grown = self._journal.grown.wait()
@@ -183,6 +212,7 @@ class Forwarder(Service):
             return
         if (sink := self._correctable) is not None:
             await self._bounded(attempt(lambda _: sink.finish_corrections(), None))
+        self._last_corrected = None
         await save(owed.id, 0)
 
     async def _deliver(
@@ -202,7 +232,12 @@ class Forwarder(Service):
                 await self._rest(sleep(self._reactor, 0))
                 turn_began = self._reactor.seconds()
             if page and self.running:
-                failure = await self._deliver_some(page)
+                position = page.position
+                try:
+                    failure = await self._deliver_some(page)
+                except Exception:
+                    await save(position)  # The records before this one are safe.
+                    raise
             more = bool(page and self.running and failure is None)
             due = not 0 <= self._reactor.seconds() - saved_at < POLL_SECONDS
             if page.position > saved and (due or not more):
@@ -212,60 +247,146 @@ class Forwarder(Service):
             await self._back_off(failure)
         return failure is None
 
-    def _write(self, page: Page[Any], items: list[Any]) -> Deferred[None]:
-        if page.correction is not None and self._correctable is not None:
-            return attempt(self._correctable.correct, items)
-        if (bulk := IBulkSink(self.sink, None)) is not None:
-            return attempt(bulk.write_many, items)
-        return attempt(self.sink.write, items[0])
+    async def _write(self, items: list[Any]) -> Exception | None:
+        """Make one write of batches or of corrections, and return any error."""
+        if isinstance(items[0], Correction) and self._correctable is not None:
+            writing = attempt(self._correctable.correct, items)
+        elif (bulk := IBulkSink(self.sink, None)) is not None:
+            writing = attempt(bulk.write_many, items)
+        else:
+            writing = attempt(self.sink.write, items[0])
+        try:
+            await self._bounded(writing)
+        except Exception as error:
+            return error
+        self.status.delivered += _count(items)
+        self.status.last_delivered_at = self._reactor.seconds()
+        self._note_warning()
+        return None
 
     async def _deliver_some(self, page: Page[Any]) -> Exception | None:
         """Make one write, and return any error. What is still owed stays in `page`."""
+        if first_record(next(iter(page))).id == page.cursor.skip:
+            (item,) = page.take(1, several=False)
+            cause = self.status.last_error or "it was stuck"
+            await self._keep_reject(item, f"skipped with `datalogd skip`: {cause}")
+            await self._persist(ask_to_skip, self.name, None)
+            return None
         several = page.correction is not None or IBulkSink.providedBy(self.sink)
         items = page.take(self._size, several=several)
-        count = sum(len(batch_of(item).records) for item in items)
-        try:
-            try:
-                await self._bounded(self._write(page, items))
-            except RecordsRefused as refusal:
-                if count > 1:
-                    self._size = count // 2
-                    page.put_back(items)
-                else:
-                    await self._keep_reject(batch_of(items[0]), refusal)
-                return None
-        except Exception as error:
-            if isinstance(error, TimeoutError):
-                self._size = max(count // 2, 1)  # It may only be slow.
-            page.put_back(items)
-            return error
+        error = await self._write(items)
+        if error is None:
+            await self._taken(page, items)
+            return None
+        count = _count(items)
+        if count == 1 and self._is_at_fault(items[0], error):
+            await self._keep_reject(items[0], self._describe(error))
+            return None
+        has_evidence = (
+            count == 1
+            and isinstance(error, UnknownAnswer)
+            and await self._probe(page, items[0], error.patience)
+        )
+        page.put_back(items)
+        if has_evidence:
+            return None
+        if count > 1 and isinstance(error, RecordsRefused | UnknownAnswer):
+            self._size = count // 2
+            return None
+        if not isinstance(error, RetryLater):
+            self._narrow(items, error)
+        return error
+
+    async def _taken(self, page: Page[Any], items: list[Item]) -> None:
         self._size = min(2 * self._size, self._largest)
-        self.status.delivered += count
+        self._evidence.delivered(map(batch_of, items))
         self.status.refusal = None
-        self.status.last_delivered_at = self._reactor.seconds()
         self._recovered()
-        return None
+        if page.correction is not None:
+            self._last_corrected = items[-1]
+        await self._clear_rejects(page, items)
+
+    async def _clear_rejects(self, page: Page[Any], items: list[Item]) -> None:
+        if page.may_hold_rejects:
+            records = [record for item in items for record in batch_of(item).records]
+            corrected = page.correction is not None
+            await self._persist(clear_taken, self.name, records, corrected)
+
+    def _is_at_fault(self, item: Item, error: Exception) -> bool:
+        if isinstance(error, UnknownAnswer):
+            return self._evidence.is_at_fault(batch_of(item), self._reactor.seconds())
+        return isinstance(error, RecordsRefused)
+
+    def _narrow(self, items: list[Item], error: Exception) -> None:
+        """Write fewer records after a failure, until it is known which one is stuck."""
+        self._failures_in_a_row += 1
+        if _count(items) == 1:
+            self._size, self.status.stuck_on = 1, _identify(items[0])
+        elif isinstance(error, TimeoutError):
+            self._size = _count(items) // 2  # It may only be slow.
+        elif self._failures_in_a_row >= FAILURES_BEFORE_SINGLES:
+            self._size = 1
+
+    async def _probe(self, page: Page[Any], failed: Item, patience: float) -> bool:
+        """Write a few other records out of turn. Returns whether one went through."""
+        evidence, now = self._evidence, self._reactor.seconds()
+        if not evidence.calls_for_probes(batch_of(failed), now, patience):
+            return False
+        if await self._probe_among(page, page, failed):
+            return True
+        later = await self._backlog.records_beyond(page)
+        if await self._probe_among(later, page, failed):
+            return True
+        # No record may come before a correction ends, but a correction may come again.
+        earlier = self._last_corrected if page.correction is not None else None
+        return await self._probe_among([earlier] if earlier else [], page, failed)
+
+    async def _probe_among(
+        self, others: Iterable[Item], page: Page[Any], failed: Item
+    ) -> bool:
+        for probe in self._evidence.choose_probes(others):
+            if not self.running:
+                break
+            error = await self._write([probe])
+            if error is None:
+                self._evidence.probe_passed(batch_of(probe), batch_of(failed))
+                position = first_record(probe).position or 0
+                page.leave_out({position})
+                await self._persist(add_probe, self.name, page.correction_id, position)
+                await self._clear_rejects(page, [probe])
+                return True
+            if not isinstance(error, RecordsRefused | UnknownAnswer):
+                raise error
+            self._evidence.probe_failed(batch_of(probe))
+        return False
+
+    async def _offer(self, item: Item) -> bool:
+        """Offer a refused record again, and say if it was taken. An outage raises."""
+        if not self.running:
+            raise CancelledError
+        correctable = self._correctable if isinstance(item, Correction) else None
+        error = await self._write([item if correctable else batch_of(item)])
+        if isinstance(error, RecordsRefused | UnknownAnswer):
+            return False
+        if error is not None:
+            raise error
+        if correctable is not None:
+            await self._bounded(attempt(lambda _: correctable.finish_corrections(), 0))
+        self.status.refusal = None
+        self._recovered()
+        return True
 
     def _recovered(self) -> None:
-        self._delay = FIRST_RETRY_SECONDS
+        self._delay, self._failures_in_a_row = FIRST_RETRY_SECONDS, 0
+        self.status.stuck_on = None
         if self.status.failing:
             self.status.failing = False
             self._log.recovered("sink {sink}: delivering again", sink=self.name)
 
-    async def _keep_reject(self, batch: Batch, refusal: RecordsRefused) -> None:
-        reason = self._describe(refusal)
-        (line,) = json_lines(batch)
-        await self._journal.reject(
-            Reject(
-                source=batch.stream.source,
-                station=batch.stream.station,
-                table=batch.stream.table,
-                sink=self.name,
-                reason=reason,
-                data=line.encode(errors="backslashreplace"),
-                acknowledged=True,
-            )
-        )
+    async def _keep_reject(self, item: Item, reason: str) -> None:
+        await self._journal.keep_refused(reject_of(item, self.name, reason), item)
+        self._delay, self._failures_in_a_row = FIRST_RETRY_SECONDS, 0
+        self.status.stuck_on = None
         self.status.refused += 1
         self.status.refusal = reason
         self._log.warn(
@@ -273,6 +394,19 @@ class Forwarder(Service):
             sink=self.name,
             reason=reason,
         )
+
+    def _note_warning(self) -> None:
+        warning = None
+        if (sink := IWarningSink(self.sink, None)) is not None:
+            with suppress(Exception):  # A plugin's mistake here must not stop records.
+                warning = (
+                    self._describe(Exception(text)) if (text := sink.warning) else None
+                )
+        if warning and warning != self.status.warning:
+            self._log.warn(
+                "sink {sink}: {text}", key=warning, sink=self.name, text=warning
+            )
+        self.status.warning = warning
 
     async def _bounded(self, work: Deferred[None]) -> None:
         """Wait for a sink, but not for ever, even if it ignores being cancelled."""
@@ -308,6 +442,8 @@ class Forwarder(Service):
             return
         self._note(error)
         delay, self._delay = self._delay, min(2 * self._delay, LONGEST_RETRY_SECONDS)
+        if isinstance(error, RetryLater):
+            delay = max(delay, min(error.seconds, LONGEST_PAUSE_SECONDS))
         await self._rest(sleep(self._reactor, delay))
 
     async def _rest(self, until: Deferred[None]) -> None:
@@ -334,6 +470,22 @@ class Forwarder(Service):
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return describe(Exception(text))
+
+
+def _count(items: Iterable[Item]) -> int:
+    return sum(len(batch_of(item).records) for item in items)
+
+
+def _identify(item: Item) -> dict[str, Any]:
+    stream, record = batch_of(item).stream, first_record(item)
+    return {
+        "id": record.id,
+        "source": stream.source,
+        "station": stream.station,
+        "table": stream.table,
+        "number": record.number,
+        "time": format_time(record.time),
+    }
 
 
 def _timed_out(result: Any, seconds: float) -> Any:

@@ -1,6 +1,7 @@
 """What every sink has in common: its settings, and its status."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from datalogd.journal import Selection
 from datalogd.options import Options
@@ -36,6 +37,10 @@ class SinkStatus:
     refused: int = 0
     refusal: str | None = None
     """Why the latest record was refused, if it was."""
+    warning: str | None = None
+    """What the sink itself says is wrong, if it provides `IWarningSink`."""
+    stuck_on: dict[str, Any] | None = None
+    """The record that keeps failing when it is written alone, if one does."""
     failures: int = 0
     failing: bool = False
     last_error: str | None = None

@@ -109,6 +109,13 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def describe_record(record: Json) -> str:
+    """A sink's ``stuck_on`` in words."""
+    which = "the record" if record["number"] is None else f"record {record['number']}"
+    stream = " / ".join(record[key] for key in ("source", "station", "table"))
+    return f"{which} of {stream} at {record['time']}"
+
+
 def _totals(counts: list[dict[str, int]]) -> dict[str, int]:
     return {name: sum(each[name] for each in counts) for name in _STREAM_COUNTS}
 
@@ -165,11 +172,19 @@ def _sink_problems(sink: Json) -> Iterator[Problem]:
     subject = Subject("sink", f"sink {sink['name']}")
     waiting = counted(sink["backlog"] or 0, "record") + " waiting in the journal"
     if sink["state"] == "failing":
-        yield subject.error(f"{sink['last_error']} ({waiting})")
+        message = f"{sink['last_error']} ({waiting})"
+        if record := sink.get("stuck_on"):
+            message += (
+                f". It is stuck on {describe_record(record)}. If that record is at "
+                f"fault, `datalogd skip {sink['name']}` keeps it as a reject"
+            )
+        yield subject.error(message)
     elif sink.get("refusal"):
         yield subject.error(f"refused its latest record: {sink['refusal']}")
     elif sink["state"] == "behind":
         yield subject.warning(f"behind, with {waiting}")
+    if warning := sink.get("warning"):
+        yield subject.warning(warning, part="destination")
 
 
 def _journal_problems(stored: Json | str) -> Iterator[Problem]:
@@ -180,6 +195,13 @@ def _journal_problems(stored: Json | str) -> Iterator[Problem]:
         kept = counted(only_copies, "reject")
         message = f"{kept} held nowhere else; see `datalogd rejects`"
         yield Subject("rejects", "rejects").warning(message)
+    for sink, count in stored["overflow"].items():
+        message = (
+            f"its allowance of rejects is full, so the journal keeps "
+            f"{counted(count, 'more refused record')}; offer them again with `datalogd "
+            f"replay {sink} --rejects`, or remove them with `datalogd rejects --delete`"
+        )
+        yield Subject("rejects", f"sink {sink}").warning(message)
     disk = stored["disk"]
     if disk["free"] < min(disk["total"] * LOW_DISK_SHARE, LOW_DISK_BYTES):
         message = f"only {disk['free'] / 1e6:,.0f} MB is free"

@@ -9,6 +9,9 @@ from datalogd.interfaces import RecordsRefused, UnknownAnswer
 _REFUSALS = {"EILSEQ", "ENAMETOOLONG"}
 """The file system can never take the name that the records give their file."""
 
+_DENIALS = {"EACCES", "EPERM"}
+"""One file may be unwritable, or all of them."""
+
 _OUTAGES = {
     # There is no room.
     "EDQUOT",
@@ -19,10 +22,8 @@ _OUTAGES = {
     "ENOMEM",
     "ENOSPC",
     # A person must give permission.
-    "EACCES",
     "EKEYEXPIRED",
     "ENOKEY",
-    "EPERM",
     "EROFS",
     # Another program is using the file, or has just removed it.
     "EAGAIN",
@@ -45,6 +46,12 @@ _OUTAGES = {
     "ETIMEDOUT",
 }
 """These are names, since not every system has a number for each."""
+
+
+class _Denied(UnknownAnswer):
+    """Permission was denied. A person may be at work on the file, so wait a while."""
+
+    patience = 120.0
 
 
 @contextmanager
@@ -70,6 +77,8 @@ def classified(path: str) -> Iterator[None]:
         code = errno.errorcode.get(error.errno or 0)
         if code in _REFUSALS:
             raise RecordsRefused(message) from error
+        if code in _DENIALS:
+            raise _Denied(message) from error
         if error.errno is None or code in _OUTAGES:
             raise OSError(message) from error
         raise UnknownAnswer(message) from error

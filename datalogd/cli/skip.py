@@ -1,0 +1,43 @@
+"""``datalogd skip``: step past the record that a sink is stuck on."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+
+from datalogd._util.logs import printable
+from datalogd.cli.arguments import CommandError, add_location
+from datalogd.cli.reading import directory_from, open_reader, running_configuration
+from datalogd.journal.cursors import ask_to_skip
+from datalogd.journal.editor import editing
+from datalogd.options import suggestion
+from datalogd.status.report import describe_record
+
+EXAMPLE = "datalogd skip archive"
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("sink", help="its name in the configuration")
+    add_location(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    name = arguments.sink
+    with open_reader(arguments) as reader:
+        live, _ = running_configuration(reader, arguments)
+    if live is None:
+        raise CommandError("the daemon is not running, so no sink is stuck")
+    if name not in live["sinks"]:
+        hint = suggestion(name, live["sinks"])
+        raise CommandError(f"there is no sink {name!r}{hint}")
+    if (record := live["sinks"][name].get("stuck_on")) is None:
+        raise CommandError(f"{name} is not stuck on a record; see `datalogd status`")
+    with editing(directory_from(arguments)) as db:
+        ask_to_skip(db, name, record["id"])
+    print(
+        printable(
+            f"{name} will step past {describe_record(record)}, and keep it as a "
+            f"reject; `datalogd replay {name} --rejects` offers it again"
+        ),
+        file=sys.stderr,
+    )
