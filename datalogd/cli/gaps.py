@@ -3,6 +3,7 @@
 import sys
 from argparse import ArgumentParser, Namespace
 
+from datalogd._util.timestamps import time_text
 from datalogd.cli.reading import (
     add_listing_format,
     add_selection,
@@ -37,8 +38,12 @@ def configure(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace) -> None:
     selection = selection_from(arguments)
     with open_reader(arguments) as reader:
-        gaps = (gap._asdict() for gap in reader.gaps(selection))
-        print_listing(arguments.format, gaps, Gap._fields, "no gaps")
+        gaps = (
+            {**gap._asdict(), "since": time_text(since), "until": time_text(until)}
+            for gap, since, until in reader.dated_gaps(selection)
+        )
+        columns = (*Gap._fields, "since", "until")
+        print_listing(arguments.format, gaps, columns, "no gaps")
         if arguments.dismiss:
             streams = [stream.id for stream in list_streams(reader, selection)]
             with editing(reader.path.parent) as db:

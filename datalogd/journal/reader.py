@@ -101,9 +101,16 @@ class JournalReader:
 
     def gaps(self, selection: Selection = _EVERYTHING) -> Iterator[Gap]:
         """The gaps that are still open, by stream and then by number."""
+        return (gap for gap, _, _ in self.dated_gaps(selection))
+
+    # The methods below are not public.
+
+    def dated_gaps(self, selection: Selection) -> Iterator[tuple[Gap, int, int]]:
+        """Each of `gaps`, with the times of the records on either side of it."""
         with self.snapshot():
             rows = self.db.execute(
-                "SELECT source, station, table_name, gaps.first, gaps.last "
+                "SELECT source, station, table_name, gaps.first, gaps.last, "
+                "earliest, latest "
                 "FROM gaps JOIN epochs ON epochs.id = gaps.epoch "
                 "JOIN named_streams AS named ON named.id = epochs.stream "
                 f"WHERE {selection.streams_sql('named.id')} "
@@ -112,9 +119,8 @@ class JournalReader:
                 selection.parameters(),
             )
         with explained(self.path):
-            yield from map(Gap._make, rows)
-
-    # The methods below are not public.
+            for *gap, earliest, latest in rows:
+                yield Gap(*gap), earliest, latest
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:

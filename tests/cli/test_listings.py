@@ -1,5 +1,6 @@
 """``datalogd gaps`` and ``datalogd rejects``."""
 
+from datalogd.journal import JournalReader
 from datalogd.records import Reject
 from tests.support.journals import JournalCase, batch
 from tests.support.processes import datalogd, listing
@@ -12,17 +13,29 @@ class GapsTests(JournalCase):
         self.assertEqual(
             listing("gaps", "--data", self.directory, "--station", "12"),
             [
-                {**names, "first": first, "last": last}
+                {
+                    **names,
+                    "first": first,
+                    "last": last,
+                    "since": f"2026-01-05T09:30:{first - 1:02}Z",
+                    "until": f"2026-01-05T09:30:{last + 1:02}Z",
+                }
                 for first, last in [(3, 4), (6, 19), (21, 29)]
             ],
         )
         self.assertEqual(
             datalogd("gaps", "--data", self.directory).stdout.splitlines()[:2],
             [
-                "SOURCE  STATION  TABLE   FIRST  LAST",
-                r"field   \x1b[2J  hourly  2      2",
+                "SOURCE  STATION  TABLE   FIRST  LAST  SINCE                 UNTIL",
+                r"field   \x1b[2J  hourly  2      2     "
+                "2026-01-05T09:30:01Z  2026-01-05T09:30:03Z",
             ],
         )
+
+    def test_a_readers_gaps_unpack_as_five_values(self):
+        self.write(batch([1, 4]))
+        with JournalReader(self.directory) as reader:
+            self.assertEqual(list(reader.gaps()), [("field", "12", "hourly", 2, 3)])
 
     def test_with_none_nothing_goes_to_standard_output(self):
         done = datalogd("gaps", "--data", self.directory)
