@@ -6,12 +6,12 @@ from datetime import datetime
 from typing import Any
 
 from datalogd.formats.csv import CsvTable
-from datalogd.formats.toa5 import Toa5Table, record_number
+from datalogd.formats.toa5 import Toa5Table, record_number, respelled
 from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Record, Stream
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, RowWriter
+from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, RowKey, RowWriter
 from datalogd.sinks.files.names import fields_part
 from datalogd.sinks.files.sink import FileSink
 
@@ -45,6 +45,9 @@ class Toa5(Dialect):
     def writer(self, stream: Stream) -> RowWriter:
         table = Toa5Table([stream])
         return RowWriter(table.header(), table.lines, fields_part(stream))
+
+    def key(self, row: bytes) -> RowKey | None:
+        return super().key(respelled(row))
 
     def times(self, records: Sequence[Record]) -> list[datetime]:
         return [record.local_time for record in records]

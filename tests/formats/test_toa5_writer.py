@@ -5,11 +5,13 @@ import io
 import warnings
 
 import toa5
+from hypothesis import given, strategies
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.formats.toa5 import Toa5Table
+from datalogd.formats.toa5 import Toa5Table, respelled
 from datalogd.records import FieldType
 from tests.formats.examples import FLOATS, LATER, column, floats
+from tests.support.properties import quick
 
 
 def written(*batches):
@@ -44,14 +46,32 @@ class Toa5Tests(SynchronousTestCase):
             (
                 FieldType.FLOAT,
                 FLOATS,
-                '0.0|0.2|537.0|"NAN"|"INF"|"-INF"|"NAN"|1.7e+308|1.7e+308',
+                '0|0.2|537|"NAN"|"INF"|"-INF"|"NAN"|1.7E+308|1.7E+308',
+            ),
+            (
+                FieldType.FLOAT,
+                [308150.0, 1.5e-5, -2.345678e10, 123456789.0, 0.1 + 0.2],
+                "308150|1.5E-05|-2.345678E+10|123456789|0.30000000000000004",
             ),
             (FieldType.BOOLEAN, [True, False, None], '-1|0|"NAN"'),
-            (FieldType.TIMESTAMP, [LATER, None], '"2026-01-05 08:30:00.000500"|"NAN"'),
+            (FieldType.TIMESTAMP, [LATER, None], '"2026-01-05 08:30:00.0005"|"NAN"'),
             (FieldType.TEXT, ["", '=a"b'], '""|"\'=a""b"'),
         ]:
             lines = written(column(type, values, utc_offset=-3600)).splitlines()[4:]
             self.assertEqual("|".join(line.split(",")[2] for line in lines), expected)
+
+    @quick
+    @given(strategies.floats(allow_nan=False, allow_infinity=False))
+    def test_a_float_is_exact_and_its_old_spelling_is_recognised(self, value):
+        row = written(column(FieldType.FLOAT, [value])).splitlines()[-1].encode()
+        start, _, cell = row.rpartition(b",")
+        self.assertEqual(float(cell), value)
+        self.assertEqual(respelled(b"%b,%r" % (start, value)), row)
+        self.assertEqual(respelled(row), row)
+
+    def test_respelling_leaves_text_alone(self):
+        row = b'"2026-01-05 09:30:00",10,"a"",1.0,""b","1.500000",1.05\r\n'
+        self.assertEqual(respelled(row), row)
 
     def test_a_record_without_a_number(self):
         _, rows = read(
@@ -75,7 +95,7 @@ class Toa5Tests(SynchronousTestCase):
         )
         self.assertEqual(
             [row[2:] for row in rows],
-            [["1.0", "2.0", "NAN"], ["3.0", "4.0", "NAN"], ["NAN", "NAN", "5.0"]],
+            [["1", "2", "NAN"], ["3", "4", "NAN"], ["NAN", "NAN", "5"]],
         )
 
     def test_awkward_names_leave_a_header_of_four_lines_that_readers_take(self):

@@ -6,7 +6,7 @@ import toa5
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import csv
-from tests.sinks import file_corrections, file_trouble, files
+from tests.sinks import file_corrections, file_trouble, files, spellings
 
 
 class Toa5:
@@ -82,3 +82,15 @@ class Toa5Tests(Toa5, files.FileSinkTests, files.ChangingFields, SynchronousTest
             self.write(files.batch([0], time=winter, utc_offset=3600, number=1))
         times = [row["TIMESTAMP"] for row in self.read(self.path)]
         self.assertEqual(times, ["2026-10-25 02:30:00"] * 2)
+
+
+class SpellingTests(Toa5, spellings.ReleasedRows, SynchronousTestCase):
+    def test_new_rows_are_spelled_as_a_logger_does(self):
+        self.write(spellings.samples(range(2)))
+        self.assertEqual(
+            self.path.read_text().splitlines()[4:],
+            [
+                '"2026-01-05 09:30:00",0,"",0,308150,1E-05,"2026-01-05 09:30:00"',
+                '"2026-01-05 09:30:00.25",1,"",1,308150,1E-05,"2026-01-05 09:30:00.25"',
+            ],
+        )

@@ -5,3 +5,4 @@ from datalogd.formats.toa5.reader import Row as Row
 from datalogd.formats.toa5.reader import Toa5File as Toa5File
 from datalogd.formats.toa5.writer import Toa5Table as Toa5Table
 from datalogd.formats.toa5.writer import record_number as record_number
+from datalogd.formats.toa5.writer import respelled as respelled

@@ -1,24 +1,67 @@
 """Writing records as a TOA5 table."""
 
+import math
 import re
-from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
 
 from datalogd.formats.csv import quoted, safe_text
-from datalogd.formats.templates import Spelling, Template, by_attribute
+from datalogd.formats.templates import Column, Spelling, Template
+from datalogd.formats.times import STATION, Zone, clock_readings, columns_in_zone
 from datalogd.records import (
     Batch,
     Field,
     FieldType,
     Record,
     Stream,
-    Value,
     distinct_names,
 )
 
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]")
 # Some readers join a name to its unit with / or [], and refuse names that hold them.
 _JOINERS = str.maketrans("/[]", "_()")
+# A quoted cell, or a float as Python writes it and a logger does not.
+_QUOTED_OR_FLOAT = re.compile(
+    rb'"[^"]*+"|(?<=,)-?\d++(?:\.0?|(?:\.\d++)?e[+-]\d++)(?![^,\r\n])'
+)
+_PADDED_TIME = re.compile(rb'"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{5}0"')
+
+
+def _time_cell(time: datetime) -> str:
+    """A clock reading, with no zeros at the end of its fraction."""
+    text = time.isoformat(" ")
+    return f'"{text.rstrip("0") if time.microsecond else text}"'
+
+
+def _float_cell(value: float | None) -> str:
+    """A float as a logger writes it: ``308150``, ``0.25``, ``1.5E-05``.
+
+    A logger gives seven digits at most. A value that needs more keeps them all.
+    """
+    if value is None or not math.isfinite(value):
+        return _TOA5.value(value)
+    text = f"{value:.7G}"
+    return text if float(text) == value else repr(value).upper().removesuffix(".0")
+
+
+def _float_cells(column: Column) -> Iterable[str]:
+    return map(_float_cell, column)
+
+
+def respelled(row: bytes) -> bytes:
+    """A row as it is written now, even if release 1.0.0 wrote it.
+
+    That release wrote floats and times as Python does: ``7.0`` and ``00.500000``.
+    """
+    return _QUOTED_OR_FLOAT.sub(_respelled_cell, row)
+
+
+def _respelled_cell(match: re.Match[bytes]) -> bytes:
+    cell = match[0]
+    if not cell.startswith(b'"'):
+        return _float_cell(float(cell)).encode()
+    return cell.rstrip(b'0"') + b'"' if _PADDED_TIME.fullmatch(cell) else cell
+
 
 _TOA5 = Spelling(
     missing='"NAN"',
@@ -28,7 +71,7 @@ _TOA5 = Spelling(
     infinity='"INF"',
     minus_infinity='"-INF"',
     text=lambda text: quoted(safe_text(text)),
-    time=lambda time: f'"{time}"',
+    time=_time_cell,
 )
 
 
@@ -38,13 +81,14 @@ def record_number(record: Record) -> int | None:
 
 
 class Toa5Table:
-    """One stream's table, with times as the station's clock showed them.
+    """One stream's table, with times as a clock in `zone` showed them.
 
     `versions` holds the stream once for each list of fields that it has had. A
     field whose type or unit changed gets a second column.
     """
 
-    def __init__(self, versions: Sequence[Stream]) -> None:
+    def __init__(self, versions: Sequence[Stream], zone: Zone | None = None) -> None:
+        self._zone = zone or STATION
         self._stream = versions[0]
         self._fields = list({field: None for each in versions for field in each.fields})
         self._templates = {each.fields: self._prepare(each.fields) for each in versions}
@@ -72,22 +116,21 @@ class Toa5Table:
         records, fields = batch.records, batch.stream.fields
         if not records:
             return ()
-        columns = by_attribute(records)
-        values, numbers = columns.values, columns.number
-        if FieldType.TIMESTAMP in [field.type for field in fields]:
-            values = map(_local_values, records)
+        columns = columns_in_zone(batch, self._zone, clock_readings)
+        numbers = columns.number
         if None in numbers:
             numbers = list(map(record_number, records))
-        times = [record.local_time for record in records]
-        return self._templates[fields].fill(values, times, _TOA5.numbers(numbers))
+        return self._templates[fields].fill(
+            columns.values, map(_time_cell, columns.time), _TOA5.numbers(numbers)
+        )
 
     def _prepare(self, fields: Sequence[Field]) -> Template:
         indexes = {field: index for index, field in enumerate(fields)}
         cells = ["%s" if field in indexes else _TOA5.missing for field in self._fields]
         return Template(
-            ",".join(['"%s"', "%s", *cells]) + "\r\n",
+            ",".join(["%s", "%s", *cells]) + "\r\n",
             [
-                (indexes[field], _TOA5.speller(field.type))
+                (indexes[field], _speller(field.type))
                 for field in self._fields
                 if field in indexes
             ],
@@ -99,11 +142,5 @@ def _heading(text: str) -> str:
     return safe_text(_CONTROL.sub(" ", text))
 
 
-def _local_values(record: Record) -> list[Value]:
-    shift = timedelta(seconds=record.utc_offset or 0)
-    return [
-        value.astimezone(UTC).replace(tzinfo=None) + shift
-        if isinstance(value, datetime)
-        else value
-        for value in record.values
-    ]
+def _speller(type: FieldType) -> Callable[[Column], Iterable[object]]:
+    return _float_cells if type == FieldType.FLOAT else _TOA5.speller(type)

@@ -190,13 +190,12 @@ class DataFile:
         last = next(split_rows(file, self._dialect), b"")
         if file.read(1) or last.endswith(b"\n") or b"\0" in last:
             return False
-        if not (
-            self._dialect.key(last) and self._dialect.looks_complete(last, self._header)
-        ):
+        key = self._dialect.key(last)
+        if not (key and self._dialect.looks_complete(last, self._header)):
             return False
         # A row that was torn in its last cell looks complete too. But then the rows
         # of that write are coming again, and the whole row will be among them.
-        if any(line.startswith(last) for line, _, _ in rows):
+        if any(key.may_be_start_of(self._dialect.key(line)) for line, _, _ in rows):
             return False
         if rows and len(self._unwritten(joined(_lay_out(0, rows)), rows)) < len(rows):
             return False

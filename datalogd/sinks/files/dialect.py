@@ -30,6 +30,14 @@ class RowKey(NamedTuple):
     identity: bytes | None
     """The record's id, or what stands in for it. ``None`` if the row has neither."""
 
+    def may_be_start_of(self, whole: "RowKey | None") -> bool:
+        """Whether this could be the key of a row that was torn from another."""
+        return (
+            whole is not None
+            and (whole.time, whole.number) == (self.time, self.number)
+            and (whole.identity or b"").startswith(self.identity or b"")
+        )
+
 
 class Dialect:
     """A file format: CSV, TOA5 or JSON lines."""
