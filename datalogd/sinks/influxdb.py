@@ -2,7 +2,6 @@
 
 import gzip
 import re
-from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -22,30 +21,25 @@ from datalogd.interfaces import (
     IWarningSink,
     RecordsRefused,
 )
-from datalogd.options import Options, Secret, as_string
+from datalogd.options import Options, as_string
 from datalogd.records import Batch, Correction
 from datalogd.sinks.remote import influx_errors
-from datalogd.sinks.remote.http import HTTPPoster, Response
+from datalogd.sinks.remote.http import SCHEMES, HTTPClient, Response, authorization
 from datalogd.sinks.remote.lineprotocol import Body, Encoder, escape_name
 from datalogd.sinks.remote.losses import LossWarning
 from datalogd.sinks.remote.names import NameTemplate
-from datalogd.sinks.remote.server_options import ClientTLS, Login, Scheme, as_address
+from datalogd.sinks.remote.server_options import ClientTLS, as_address
 
 LARGEST_BODY = 1_000_000
-
-_SCHEMES = {
-    "http": Scheme(80, secure=False, takes_path=True),
-    "https": Scheme(443, secure=True, takes_path=True),
-}
 
 
 def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     """Make the sink from its table in the configuration."""
     table = Options.of(options)
-    address = table.parsed("url", lambda value: as_address(value, _SCHEMES))
+    address = table.parsed("url", lambda value: as_address(value, SCHEMES))
     tls = ClientTLS.from_config(table, address is None or address.secure)
     target = _target(table)
-    authorization = _authorization(table)
+    headers = authorization(table, "Token")
     encoder = Encoder(
         table.parsed("measurement", _as_measurement, _as_measurement("{table}")),
         typed_names=table.boolean("typed_names", False),
@@ -53,8 +47,8 @@ def build_sink(reactor: IReactor, options: Mapping[str, Any]) -> IRecordSink:
     compress = table.boolean("gzip", False)
     table.check()
     worker = Worker(reactor, "datalogd InfluxDBSink")
-    poster = HTTPPoster(reactor, worker, address, target, tls, authorization)
-    return InfluxDBSink(reactor, worker, encoder, poster, compress=compress)
+    client = HTTPClient(reactor, worker, address, target, tls, headers)
+    return InfluxDBSink(reactor, worker, encoder, client, compress=compress)
 
 
 def _target(table: Options) -> str:
@@ -73,22 +67,6 @@ def _target(table: Options) -> str:
         )
         return ""
     return f"{path}?{urlencode(query | {'precision': 'ns'}, quote_via=quote)}"
-
-
-def _authorization(table: Options) -> Secret | None:
-    """The value of the ``Authorization`` header, if the sink needs one."""
-    login, token = Login.from_config(table), table.secret("token")
-    if login and token:
-        table.complain("token", "give a token or a username, not both")
-    elif token:
-        if not re.fullmatch(r"[!-~]+", token.reveal()):
-            table.complain("token", "must be one word of printable ASCII")
-        return Secret(f"Token {token.reveal()}")
-    elif login:
-        username, password = login.reveal()
-        pair = f"{username}:{password or ''}".encode(errors="surrogateescape")
-        return Secret(f"Basic {b64encode(pair).decode()}")
-    return None
 
 
 def _as_measurement(value: object) -> NameTemplate:
@@ -117,14 +95,14 @@ class InfluxDBSink(Service):
         reactor: IReactor,
         worker: Worker,
         encoder: Encoder,
-        poster: HTTPPoster,
+        client: HTTPClient,
         *,
         compress: bool,
     ) -> None:
         self._reactor = reactor
         self._worker = worker
         self._encoder = encoder
-        self._poster = poster
+        self._client = client
         self._compress = compress
         self._limit = LARGEST_BODY
         self._loss = LossWarning()
@@ -151,7 +129,7 @@ class InfluxDBSink(Service):
     def stopService(self) -> Deferred[None]:
         super().stopService()
         self._worker.stop()
-        return self._poster.close()
+        return self._client.close()
 
     async def _write(self, batches: Sequence[Batch]) -> None:
         now = datetime.fromtimestamp(self._reactor.seconds(), UTC)
@@ -163,7 +141,9 @@ class InfluxDBSink(Service):
             data = body.data
             if self._compress:
                 data = await self._worker.call(gzip.compress, data, 6)
-            response = await self._poster.post(data, is_gzipped=self._compress)
+            response = await self._client.post(
+                data, "text/plain; charset=utf-8", is_gzipped=self._compress
+            )
             if response.status == 204:
                 unsent = body.rest
             else:
@@ -174,7 +154,7 @@ class InfluxDBSink(Service):
         if response.status == 413 and body.points > 1 and response.retry_after is None:
             self._limit = len(body.data) // 2
             return
-        address, reason = self._poster.address, influx_errors.reason(response)
+        address, reason = self._client.address, influx_errors.reason(response)
         message = f"{address} answered {response.status}: {reason}"
         if columns := influx_errors.conflicting_columns(response, body.columns):
             if columns[0].key in ("id", "number"):  # Every record has these.

@@ -19,6 +19,7 @@ from tests.support import names
 from tests.support.brokers import NATS, InfluxDB, Mosquitto
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import free_port, wait_until
+from tests.support.web_server import WebServer
 from tests.system.operating import Rig, Station, source
 from tests.system.outage import progress
 
@@ -136,6 +137,13 @@ class EverySinkTests(SynchronousTestCase):
             server.port, server.url, type="influxdb", database=server.DATABASE
         )
         self.assert_all_arrived(each["station"] for each in server.records())
+
+    def test_http(self):
+        server = WebServer(self)
+        self.deliver_to_each_host(server.port, server.url, type="http")
+        self.assert_all_arrived(
+            each["station"] for request in server.taken() for each in request.json
+        )
 
     def test_postgres(self):
         server = Postgres.shared()

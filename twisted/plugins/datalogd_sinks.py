@@ -3,6 +3,7 @@
 from datalogd.plugins import BuiltInSink
 
 csv = BuiltInSink("csv", "datalogd.sinks.csv", "CSV or TOA5 files")
+http = BuiltInSink("http", "datalogd.sinks.http", "JSON posted to a URL")
 influxdb = BuiltInSink("influxdb", "datalogd.sinks.influxdb", "InfluxDB")
 jsonl = BuiltInSink("jsonl", "datalogd.sinks.jsonl", "files of JSON lines")
 ldep = BuiltInSink("ldep", "datalogd.sinks.ldep", "a server for an LDEP client")

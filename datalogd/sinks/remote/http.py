@@ -1,5 +1,8 @@
-"""Posting text to one HTTP URL, and reading a bounded part of the response."""
+"""Making requests of one HTTP URL, and reading a bounded part of the response."""
 
+import re
+from base64 import b64encode
+from collections.abc import Iterable, Mapping
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple, cast
@@ -12,17 +15,26 @@ from twisted.web.http_headers import Headers
 from twisted.web.iweb import IBodyProducer
 from zope.interface import implementer
 
+from datalogd import __version__
 from datalogd._util.logs import describe
 from datalogd._util.threads import Worker
 from datalogd.interfaces import IReactor
-from datalogd.options import Secret
+from datalogd.options import Options, Secret
 from datalogd.sinks.remote.http_endpoint import ServerEndpoint
-from datalogd.sinks.remote.server_options import Address, ClientTLS
+from datalogd.sinks.remote.server_options import Address, ClientTLS, Login, Scheme
 
+SCHEMES = {
+    "http": Scheme(80, secure=False, takes_path=True),
+    "https": Scheme(443, secure=True, takes_path=True),
+}
 LONGEST_RESPONSE = 16_384
 IDLE_SECONDS = 30
 LONGEST_PAUSE_SECONDS = 3600.0
 """The longest ``Retry-After`` that is honoured."""
+SHORTEST_SECRET = 6
+"""Shorter text is not hidden in a response, where it would match by chance."""
+
+_OUTAGE_STATUSES = {401, 402, 404, 405, 407, 408, 415, 429, *range(300, 400)}
 
 
 class Response(NamedTuple):
@@ -33,9 +45,39 @@ class Response(NamedTuple):
     retry_after: float | None = None
     """The seconds that the server asks to be left alone, if it does."""
 
+    @property
+    def is_success(self) -> bool:
+        """Whether the status is 2xx. A redirection is not a success."""
+        return 200 <= self.status < 300
 
-class HTTPPoster:
-    """Makes one request at a time, over a lasting connection."""
+    @property
+    def is_outage(self) -> bool:
+        """Whether the status tells of trouble that no record can have caused."""
+        return self.status in _OUTAGE_STATUSES or self.status > 500
+
+
+def authorization(table: Options, token_scheme: str) -> dict[str, Secret]:
+    """The header for a table's ``token``, or ``username`` and ``password``, if any."""
+    login, token = Login.from_config(table), table.secret("token")
+    if login and token:
+        table.complain("token", "give a token or a username, not both")
+    elif token:
+        if not re.fullmatch(r"[!-~]+", token.reveal()):
+            table.complain("token", "must be one word of printable ASCII")
+        return {"Authorization": Secret(f"{token_scheme} {token.reveal()}")}
+    elif login:
+        username, password = login.reveal()
+        pair = f"{username}:{password or ''}".encode(errors="surrogateescape")
+        return {"Authorization": Secret(f"Basic {b64encode(pair).decode()}")}
+    return {}
+
+
+class HTTPClient:
+    """Makes one request at a time, over a lasting connection.
+
+    The URL is `address` followed by `target`. Only `address` is ever shown, so a
+    token belongs in `target` or in `headers`.
+    """
 
     def __init__(
         self,
@@ -44,33 +86,49 @@ class HTTPPoster:
         address: Address,
         target: str,
         tls: ClientTLS | None,
-        authorization: Secret | None,
+        headers: Mapping[str, Secret],
+        hidden: Iterable[Secret] = (),
     ) -> None:
         self.address = address = address._replace(path=address.path.rstrip("/"))
         self._reactor = reactor
         self._url = f"{address}{target}".encode()
-        self._authorization = authorization
+        self._headers = headers
+        self._hidden = [*headers.values(), *hidden]
         self._endpoint = ServerEndpoint(reactor, worker, address, tls)
         self._pool = HTTPConnectionPool(reactor)
         self._pool.cachedConnectionTimeout = IDLE_SECONDS
         self._agent = Agent.usingEndpointFactory(reactor, self._endpoint, self._pool)
 
-    async def post(self, data: bytes, *, is_gzipped: bool = False) -> Response:
+    async def get(self) -> Response:
+        """Make a GET request, under the rules of `post`."""
+        return await self._request(b"GET", Headers(), None)
+
+    async def post(
+        self, data: bytes, content_type: str, *, is_gzipped: bool = False
+    ) -> Response:
         """Post `data` and return the response, whatever its status.
 
         Redirections are not followed. Raises ``ConnectionError`` if no response comes.
         """
-        if await self._endpoint.has_moved():
-            await self.close()
-        headers = Headers({"Content-Type": ["text/plain; charset=utf-8"]})
+        headers = Headers({"Content-Type": [content_type]})
         if is_gzipped:
             headers.addRawHeader("Content-Encoding", "gzip")
-        if self._authorization:
-            headers.addRawHeader("Authorization", self._authorization.reveal())
+        return await self._request(b"POST", headers, _Body(data))
+
+    def close(self) -> Deferred[None]:
+        """Drop the connection, if it is idle."""
+        return cast(Deferred[None], self._pool.closeCachedConnections())
+
+    async def _request(
+        self, method: bytes, headers: Headers, body: "_Body | None"
+    ) -> Response:
+        if await self._endpoint.has_moved():
+            await self.close()
+        headers.addRawHeader("User-Agent", f"datalogd/{__version__}")
+        for name, value in self._headers.items():
+            headers.setRawHeaders(name, [value.reveal()])
         try:
-            response = await self._agent.request(
-                b"POST", self._url, headers, _Body(data)
-            )
+            response = await self._agent.request(method, self._url, headers, body)
         except Exception as error:
             cause = _cause(error)
             if isinstance(cause, CancelledError):
@@ -80,14 +138,11 @@ class HTTPPoster:
         reader = _BodyReader()
         response.deliverBody(reader)
         text = (await reader.finished).decode(errors="replace")
-        if self._authorization:  # A proxy's error page may quote the request.
-            text = text.replace(self._authorization.reveal(), "***")
+        for secret in self._hidden:  # An error page may quote the request.
+            if len(secret.reveal()) >= SHORTEST_SECRET:
+                text = text.replace(secret.reveal(), "***")
         pause = response.headers.getRawHeaders(b"Retry-After", [b""])[0]
         return Response(response.code, text, self._seconds(pause.decode("latin-1")))
-
-    def close(self) -> Deferred[None]:
-        """Drop the connection, if it is idle."""
-        return cast(Deferred[None], self._pool.closeCachedConnections())
 
     def _seconds(self, retry_after: str) -> float | None:
         """Read a ``Retry-After`` header, which holds either seconds or a date."""

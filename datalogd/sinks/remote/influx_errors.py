@@ -14,7 +14,6 @@ from datalogd.sinks.remote.answers import parse_json
 from datalogd.sinks.remote.http import Response
 from datalogd.sinks.remote.lineprotocol import Column
 
-_OUTAGE_STATUSES = {200, 401, 402, 404, 405, 407, 408, 415, 429, *range(300, 400)}
 _CONFLICTS = [
     # InfluxDB 1 and 2.
     re.compile(
@@ -84,7 +83,7 @@ def is_database_missing(response: Response) -> bool:
 def as_error(response: Response, message: str) -> Exception:
     """The exception that tells the forwarder what to do about a failed request."""
     status, text = response.status, reason(response)
-    is_outage = status in _OUTAGE_STATUSES or status > 500
+    is_outage = response.is_outage or status == 200  # InfluxDB itself answers 204.
     if not is_outage and _FAULT_OF_A_RECORD.search(text):
         return RecordsRefused(message)
     if response.retry_after is not None:
