@@ -8,9 +8,12 @@ In text, each read or write is one line, and the frames that it completes follow
 
 import json
 import re
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import accumulate, pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 from datalogd._util.logs import printable
@@ -20,7 +23,10 @@ from datalogd.protocols.explanation import Explanation
 HEADING = "# datalogd capture"
 LONGEST_FRAME = 2**16
 """Bytes that make no frame are given up on when there are more than this."""
+PAUSE = timedelta(seconds=0.3)
+"""A longer silence separates two bursts of bytes."""
 
+_JSON_FIELDS = itemgetter("time", "peer", "direction", "hex")
 _LINE = re.compile(r"(\d{4}-\S+Z) (.+?) (in|out)\b([0-9a-f ]*)")
 
 Explain = Callable[[bytes], Iterable[Explanation]]
@@ -51,12 +57,13 @@ def read_transfer(line: str) -> Transfer | None:
     """The transfer on a line of either format, or ``None`` for any other line."""
     try:
         if match := _LINE.fullmatch(line):
-            return Transfer(match[1], match[2], match[3], bytes.fromhex(match[4]))
-        if line.startswith("{"):
-            item = json.loads(line)
-            time, peer, direction = item["time"], item["peer"], item["direction"]
-            data = bytes.fromhex(item["hex"])
-            return Transfer(str(time), str(peer), str(direction), data)
+            time, peer, direction, digits = match.groups()
+        elif line.startswith("{"):
+            time, peer, direction, digits = _JSON_FIELDS(json.loads(line))
+        else:
+            return None
+        if datetime.fromisoformat(time).tzinfo is not None:
+            return Transfer(time, str(peer), str(direction), bytes.fromhex(digits))
     except (ValueError, KeyError, TypeError, RecursionError):
         pass
     return None
@@ -94,10 +101,30 @@ class Explainer:
                 last = transfers[indexes[-1]]
                 self._unfinished[side] = last._replace(data=found.pop().data)
             ends = list(accumulate(map(len, parts)))
-            for frame in found:
+            times = [datetime.fromisoformat(transfers[each].time) for each in indexes]
+            pauses = [
+                end
+                for end, (before, after) in zip(ends, pairwise(times), strict=False)
+                if after - before > PAUSE
+            ]
+            for frame in self._split_at(pauses, found):
                 part = bisect_left(ends, frame.offset + len(frame.data))
                 frames[indexes[min(part, len(parts) - 1)]].append(frame)
         yield from zip(transfers, frames, strict=True)
+
+    def _split_at(
+        self, pauses: list[int], frames: Iterable[Explanation]
+    ) -> Iterator[Explanation]:
+        """Explain bad stretches burst by burst, so that each retry gets its reason."""
+        for frame in frames:
+            start, end = frame.offset, frame.offset + len(frame.data)
+            cuts = pauses[bisect_right(pauses, start) : bisect_left(pauses, end)]
+            if frame.problem is None or not cuts:
+                yield frame
+                continue
+            for first, last in pairwise([start, *cuts, end]):
+                for each in self._explain(frame.data[first - start : last - start]):
+                    yield replace(each, offset=first + each.offset)
 
 
 def _may_go_on(last: Explanation) -> bool:

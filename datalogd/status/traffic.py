@@ -32,7 +32,7 @@ def _peer(conversations: Sequence[Conversation], has_problem: bool) -> dict[str,
     return {
         "address": conversations[-1].host,
         "connections": sum(each.is_open for each in conversations),
-        "last_heard": _time(max(each.heard[:2] for each in conversations)),
+        "last_bytes": _time(max(each.heard[:2] for each in conversations)),
         "last_record": _time(max(each.recorded[:2] for each in conversations)),
         "has_problem": has_problem,
     }

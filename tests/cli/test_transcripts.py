@@ -31,6 +31,13 @@ class TranscriptTests(SynchronousTestCase):
         self.assertEqual(self.follow(), [("a", ["not a frame"])])
         self.assertEqual(self.follow(), [])
 
+    def test_each_retry_of_a_bad_frame_gets_its_own_reason(self):
+        bad = read(REPORT[:-1] + b"\0")
+        retries = [bad._replace(time=f"2026-01-05T09:30:0{each}Z") for each in range(3)]
+        for _, (frame,) in self.explainer.feed(retries, is_last=True):
+            self.assertEqual(frame.data, bad.data)
+            self.assertIn("its CRC is wrong", frame.problem)
+
     def test_both_formats_read_back(self):
         for each in (read(b"\0\xff", "/dev/my port in use"), read(b"", "[::1]:7")):
             self.assertEqual(read_transfer(each.as_text()), each)

@@ -159,9 +159,14 @@ class RaisingTests(Case):
         polling = {"messages": {"0": {"poll": 1}}}
         for protocol, settings in [("net0", polling), ("log4", {})]:
             self.start(protocol, **settings)
-            link = self.open_port()
-            for _ in range(40):
-                self.send(link, link.take(), seconds=0.25)
+            port, factory = FakeSerialEndpoint(), self.source.factory
+            # An echo is no sign of life, so the port is reopened again and again.
+            self.source.add_link(Connector(self.clock, "serial:x", port, factory, 3))
+            for _ in range(60):
+                if port.transport.connected:
+                    port.receive(port.transport.take())
+                self.wait(0.25)
+            self.assertGreater(port.attempts, 2)
             self.assert_problem("the echo of our own bytes")
 
     def test_valid_frames_that_are_all_rejected(self):

@@ -73,7 +73,9 @@ class CaptureTests(SynchronousTestCase):
 
     def test_following_with_the_settings_of_the_source(self):
         command = [*DATALOGD, *map(str, self.command), "plc", "--follow"]
-        process = spawn(self, command, stdout=subprocess.PIPE, text=True)
+        process = spawn(
+            self, command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        )
         self.assertIn("datalogd decode net0 --network", process.stdout.readline())
         self.assertEqual(exchange(self.net0, NETWORKED), b"\x06")
         lines = "".join(iter(process.stdout.readline, "    ACK\n"))

@@ -159,3 +159,14 @@ class Ser2netTests(TestCase):
             other.recv(99)
             other.sendall(bytes.fromhex("fffc2c"))  # WONT COM-PORT-OPTION
             self.assertIn("in use", self.complaint())
+
+    def test_telnet_mode_on_a_plain_tcp_link_is_named(self):
+        self.simulate_meter("--rate", "200")
+        self.serve()
+        self.endpoint = f"tcp:127.0.0.1:{self.port}"
+        daemon = self.collect("log4")
+        wait_until(
+            lambda: "telnet (RFC 2217) mode" in str(daemon.list("status")),
+            "the diagnosis",
+        )
+        self.assertIn("rfc2217:HOST:PORT", daemon.log)

@@ -22,6 +22,6 @@ const peer = (now, each) =>
     el("div.title", el("code", each.address), each.has_problem && tag("warning", "Check wiring")),
     el("small.quiet",
       each.connections ? counted(each.connections, "connection") : "closed",
-      each.last_heard && [" · heard ", ago(now, each.last_heard)],
+      each.last_bytes && [" · last bytes ", ago(now, each.last_bytes)],
       each.last_record ? [" · last record ", ago(now, each.last_record)] : " · no record"),
   );
