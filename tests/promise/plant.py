@@ -3,6 +3,7 @@
 import socket
 import subprocess
 from contextlib import suppress
+from datetime import timedelta
 from functools import partial
 from http.client import HTTPConnection
 
@@ -13,6 +14,8 @@ from tests.support.postgres import PASSWORD
 from tests.support.processes import DATALOGD, Daemon, free_port, scratch, wait_until
 
 SINKS = ("csv", "jsonl", "sqlite")
+AHEAD = timedelta(hours=2)
+"""How far ahead of UTC the labels say that the stations' clocks are."""
 
 
 class Plant:
@@ -29,6 +32,7 @@ class Plant:
         data=None,
         out=None,
         prefix=(),
+        labels=False,
     ):
         self.case = case
         self.directory = scratch(case).resolve()
@@ -36,6 +40,8 @@ class Plant:
         self.out = out or self.directory / "out"
         self.sinks = [*sinks, *(["postgres"] if postgres else [])]
         self.prefix = prefix
+        self.edits = 0 if labels else None
+        """How often the labels have been edited, if there are any."""
         self.ledger = ledger = Ledger()
         self._postgres = postgres
         self._database = postgres and postgres.new_database()
@@ -59,6 +65,11 @@ class Plant:
             environment=environment,
         )
         return self.daemon
+
+    def edit_labels(self):
+        """Give the next run other names and scales, so that resends meet those."""
+        self.edits += 1
+        self.daemon.configure(self.config())
 
     def switch_on(self):
         """Start the devices."""
@@ -177,11 +188,42 @@ class Plant:
 
     def audit_journal(self):
         """The journal's rows, which must agree with the ledger."""
+        is_labelled = self.edits is not None
         rows, faults = self.ledger.faults(
-            lambda: stores.json_rows(self.output("export"))
+            self._as_sent
+            if is_labelled
+            else lambda: stores.json_rows(self.output("export"))
         )
         self.case.assertEqual(faults[:3], [], f"{len(faults)} faults in the journal")
+        return self._labelled(rows) if is_labelled else rows
+
+    def _as_sent(self):
+        rows = stores.json_rows(self.output("export", "--raw"))
+        return [row._replace(time=row.time + AHEAD) for row in rows]
+
+    def _labelled(self, sent):
+        """The rows as sinks get them. Each must have the labels of one run."""
+        rows = stores.json_rows(self.output("export"))[: len(sent)]
+        for row, raw in zip(rows, sent, strict=True):
+            station, _, scale = row.station.partition("-times-")
+            values = (raw.values[0], raw.values[1] * int(scale) + 0.5)
+            self.case.assertEqual(
+                row._replace(station=station),
+                raw._replace(time=raw.time - AHEAD, values=values),
+            )
         return rows
+
+    def _labels(self, source, table, field):
+        if self.edits is None:
+            return ""
+        scale = 2 + self.edits % 3
+        names = [
+            f'stations.{each.station}.name = "{each.station}-times-{scale}"'
+            for each in self.stations
+            if each.source == source
+        ]
+        label = f"tables.{table}.fields.{field} = {{ scale = {scale}, offset = 0.5 }}"
+        return "\n".join(['timezone = "+02:00"', "missing = -7999", label, *names])
 
     def audit_sinks(self, rows):
         sources = {row.source for row in rows}
@@ -212,16 +254,19 @@ class Plant:
 
             [sources.sixnet]
             protocol = "sixnet"
+            {self._labels("sixnet", "1", "long1")}
             listen = [
                 "tcp:{sixnet}:interface=127.0.0.1", "udp:{sixnet}:interface=127.0.0.1"
             ]
 
             [sources.ldep]
             protocol = "ldep"
+            {self._labels("ldep", "T", "Mark")}
             connect = "tcp:127.0.0.1:{ldep}"
 
             [sources.net0]
             protocol = "net0"
+            {self._labels("net0", "0", "mark")}
             listen = "tcp:{net0}:interface=127.0.0.1"
             messages.0.fields = [
                 {{ name = "serial", type = "long" }}, {{ name = "mark", type = "long" }}

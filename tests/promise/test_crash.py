@@ -83,7 +83,7 @@ class CrashTests(SynchronousTestCase):
             self.assertGreater(count, 1)
 
     def survive(self, kills, usual_moment, **options):
-        plant = self.plant = Plant(self, seed=SEED, **options).switch_on()
+        plant = self.plant = Plant(self, seed=SEED, labels=True, **options).switch_on()
         self.random = random.Random(SEED)
         began, moments, earlier = time.monotonic(), Counter(), []
         # Of the journal just as a kill has left it, before a resend can mend it.
@@ -93,6 +93,7 @@ class CrashTests(SynchronousTestCase):
             # The first is while the journal is being created.
             early = not audited and (kill == 1 or self.random.random() < 0.3)
             moment = self.starting if early else usual_moment
+            plant.edit_labels()
             plant.daemon.launch()
             with moment():
                 self.assertIsNone(plant.daemon.process.poll(), plant.daemon.log)

@@ -103,7 +103,7 @@ class JournalCase(SynchronousTestCase):
         """Reload with some keys of the source ``field``, in TOML."""
         self.config = self.directory.with_name("datalogd.toml")
         self.config.write_text(
-            f'data = "{self.directory.name}"\n[sources.field]\nprotocol = "sixnet"\n'
+            f'data = "{self.directory.name}"\n[sources.field]\nprotocol = "ldep"\n'
             f'listen = "tcp:1594"\n{text}',
             "utf-8",
         )

@@ -35,24 +35,34 @@ class SixnetOptions:
     """Spread the stations' reports over this many seconds after `next_report`."""
     station_next_reports: Mapping[int, int] = field(default_factory=dict)
     """The `next_report` of single stations, by number. It is not spread."""
-    unsigned: Set[tuple[int, int, str]] = frozenset()
-    """The registers to read as unsigned: station, file, and a name like analog0."""
+    unsigned: Set[tuple[int | None, int, str]] = frozenset()
+    """The registers to read as unsigned: station, file, and a name like analog0.
+
+    A station of ``None`` stands for every station.
+    """
     plain_milliseconds: bool = False
     """Read a 6-byte time as one count of milliseconds."""
     modem_init: bytes = b""
     """The bytes to send each time a serial port is opened."""
+    signed: Set[tuple[int | None, int, str]] = frozenset()
+    """The registers of single stations that are exceptions to `unsigned`."""
+
+    def is_unsigned(self, station: int, file: int, register: str) -> bool:
+        """Whether to read a long or an analog register as unsigned."""
+        own = (station, file, register)
+        for_all = (None, file, register) in self.unsigned
+        return own in self.unsigned or (for_all and own not in self.signed)
 
     @classmethod
     def from_config(cls, source: Options) -> "SixnetOptions":
         """Read a source's table."""
         next_reports = {}
-        unsigned = set()
+        is_unsigned = _signs(None, source)
         for number, station in _numbered(source, "stations", "a station number"):
             second = station.parsed("next_report", _second_of_day, None)
             if second is not None:
                 next_reports[number] = second
-            for file, table in _numbered(station, "tables", "a file identifier"):
-                unsigned |= {(number, file, name) for name in _unsigned_fields(table)}
+            is_unsigned |= _signs(number, station)
         six_byte_time = source.choice("six_byte_time", ("seconds+ms", "ms"), None)
         return cls(
             addresses=source.parsed("address", _addresses, frozenset[int]()),
@@ -63,7 +73,8 @@ class SixnetOptions:
             next_report=source.parsed("next_report", _second_of_day, None),
             next_report_spread=source.duration("next_report_spread", None),
             station_next_reports=next_reports,
-            unsigned=unsigned,
+            unsigned={key for key, value in is_unsigned.items() if value},
+            signed={key for key, value in is_unsigned.items() if not value},
             plain_milliseconds=six_byte_time == "ms",
             modem_init=source.parsed("modem_init", expand_carets, b""),
         )
@@ -137,15 +148,20 @@ def _numbered(parent: Options, key: str, what: str) -> list[tuple[int, Options]]
     return found
 
 
-def _unsigned_fields(table: Options) -> list[str]:
-    names = []
-    for name, register in table.tables("fields").items():
-        if not _REGISTER.fullmatch(name):
-            register.complain(
-                None, "must be a register such as float0, long0, analog0 or discrete0"
-            )
-        if register.boolean("unsigned", False):
-            names.append(name)
-            if name.startswith(("float", "discrete")):
+def _signs(
+    station: int | None, owner: Options
+) -> dict[tuple[int | None, int, str], bool]:
+    """Each ``unsigned`` in the tables of a station, or of the source."""
+    found = {}
+    for file, table in _numbered(owner, "tables", "a file identifier"):
+        for name, register in table.tables("fields").items():
+            if not _REGISTER.fullmatch(name):
+                register.complain(
+                    None,
+                    "must be a register such as float0, long0, analog0 or discrete0",
+                )
+            if (unsigned := register.boolean("unsigned", None)) is not None:
+                found[station, file, name] = unsigned
+            if unsigned and name.startswith(("float", "discrete")):
                 register.complain("unsigned", "applies to longs and analogs only")
-    return names
+    return found

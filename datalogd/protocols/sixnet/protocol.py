@@ -271,7 +271,7 @@ class SixnetFactory(RecordFactory):
         registers = layout.registers()
         spec = "".join(
             code.upper()
-            if (station, file, field.name) in self.options.unsigned
+            if self.options.is_unsigned(station, file, field.name)
             else code
             for field, code in registers
         )

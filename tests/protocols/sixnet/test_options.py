@@ -2,7 +2,7 @@ from itertools import pairwise
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from datalogd.options import ConfigError
+from datalogd.options import ConfigError, Options
 from datalogd.protocols.sixnet import SixnetOptions, build_factory
 from datalogd.protocols.sixnet.options import expand_carets
 from tests.support.fakes import MemorySink, clock_at
@@ -48,3 +48,15 @@ class OptionsTests(SynchronousTestCase):
                 "stations.pump",
             ],
         )
+
+    def test_a_station_can_be_an_exception_to_the_sources_unsigned_register(self):
+        def tables(unsigned):
+            return {"tables": {"1": {"fields": {"long0": {"unsigned": unsigned}}}}}
+
+        source = Options({**tables(True), "stations": {"2": tables(False)}})
+        options = SixnetOptions.from_config(source)
+        source.check()
+        found = [
+            options.is_unsigned(*each, "long0") for each in [(1, 1), (2, 1), (1, 2)]
+        ]
+        self.assertEqual(found, [True, False, False])

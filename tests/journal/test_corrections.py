@@ -1,0 +1,223 @@
+import sqlite3
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from datalogd._util.timestamps import DeviceTime, to_micros
+from datalogd.journal import JournalError, JournalReader, Selection, corrections, upkeep
+from datalogd.journal.backup import back_up
+from datalogd.journal.changes import ChangeFinder
+from datalogd.journal.editor import Editor
+from datalogd.journal.retention import Policy, Retention
+from datalogd.journal.verify import find_damage
+from datalogd.records import Batch, Field, FieldType, Record, Reject
+from datalogd.status.series import read_series
+from tests.support.fakes import NOW
+from tests.support.journals import JournalCase, batch, record, stream
+
+SCALE = "tables.hourly.fields.level.scale = {}\n"
+HOUR = timedelta(hours=1)
+
+
+def in_zone(numbers, hours):
+    """The readings of `batch`, from a clock that is taken to be so far ahead."""
+    records = [record(n, n - 3600 * hours, utc_offset=3600 * hours) for n in numbers]
+    return Batch(stream(), records)
+
+
+class LabelledCase(JournalCase):
+    def levels(self, **selection):
+        return [each.values[0] for each in self.records(**selection)]
+
+    def revisions(self):
+        return [each.revision for each in self.records()]
+
+
+class EditTests(LabelledCase):
+    def test_an_edit_changes_no_history_and_disguises_no_resend(self):
+        self.label(SCALE.format(2))
+        self.write(batch([1, 2]))
+        before = self.records()
+        self.label(SCALE.format(3) + 'stations.12.name = "well"')
+        self.write(batch([2, 3]))
+        self.reopen()
+        self.assertEqual(self.records()[:2], before)
+        self.assertEqual(self.levels(), [2.0, 4.0, 9.0])
+        self.assertEqual(
+            [each.stream.station for each in self.batches()], ["12", "well"]
+        )
+
+    def test_any_name_selects_the_whole_history_and_a_gap_spans_a_rename(self):
+        for number, name in [(1, "12"), (3, "a"), (4, "b")]:
+            self.label(f'stations.12.name = "{name}"')
+            self.write(batch([number]), batch([9], station="13"))
+        self.label('stations.12.name = "c"')
+        for name in ("12", "a", "b", "c"):
+            self.assertEqual(self.numbers(stations=[name]), [1, 3, 4])
+        with JournalReader(self.directory) as reader:
+            self.assertEqual(list(reader.gaps()), [("field", "c", "hourly", 2, 2)])
+
+    def test_gaps_open_and_close_across_a_change_of_zone(self):
+        self.label()
+        self.write(batch([1, 2, 5]))
+        self.label('timezone = "+02:00"')
+        self.write(in_zone([3, 5, 8], 2))
+        self.assertEqual(self.gaps(), [(4, 4), (6, 7)])
+        self.label('timezone = "-09:00"')
+        self.label('timezone = "-05:00"')
+        self.write(in_zone([4, 6, 7, 9], -5))
+        self.assertEqual((self.gaps(), len(self.numbers())), ([], 9))
+
+    def test_a_missing_code_changes_no_id(self):
+        self.label(SCALE.format(2))
+        self.write(batch([7]))
+        (plain,) = self.records()
+        self.delete(stations=["12"])
+        self.label(SCALE.format(2) + "missing = 7")
+        self.write(batch([7]))
+        self.assertEqual(
+            [(each.id, *each.values) for each in self.records()], [(plain.id, None)]
+        )
+
+    def test_a_reject_is_named_and_is_selected_by_either_name(self):
+        self.label('stations.12.name = "well"')
+        self.write(batch([1]))
+        reject = Reject(source="field", station="12", reason="", data=b"")
+        self.clock.wait(self.journal.reject(reject))
+        with JournalReader(self.directory) as reader:
+            found = [
+                [
+                    each.reject.station
+                    for each in reader.rejects(Selection(stations=[name]))
+                ]
+                for name in ("12", "well", "13")
+            ]
+        self.assertEqual(found, [["well"], ["well"], []])
+
+    def test_a_changed_bit_in_the_labels_is_damage(self):
+        self.label(SCALE.format(2))
+        self.write(batch([1]))
+        self.close()
+        for statement in [
+            "UPDATE labels SET json = replace(json, '2', '3')",
+            "UPDATE labelings SET station = '13'",
+        ]:
+            with JournalReader(self.directory) as reader:
+                copy = self.directory.with_name(str(len(statement)))
+                back_up(reader, copy)
+            with closing(sqlite3.connect(copy / "journal.sqlite3")) as db, db:
+                db.execute(statement)
+            with JournalReader(copy) as reader:
+                self.assertIn("position 1", "".join(find_damage(reader)))
+
+
+class CorrectionTests(LabelledCase):
+    def test_only_records_that_change_get_a_revision_and_all_keep_their_ids(self):
+        self.label()
+        self.write(batch(range(5)), Batch(stream(), [record(None, 9, (3.0,))] * 3))
+        before = self.records()
+        self.label("missing = [1, 3]")
+        self.assertEqual(self.correct(), 5)
+        self.assertEqual(self.levels(), [0.0, None, 2.0, None, 4.0, None, None, None])
+        self.assertEqual(self.correct(), 0)
+        self.label()
+        self.correct(since=NOW + timedelta(seconds=2))
+        self.assertEqual(self.revisions(), [0, 1, 0, 2, 0, 2, 2, 2])
+        self.correct()
+        self.assertEqual([each._replace(revision=0) for each in self.records()], before)
+
+    def test_a_record_outside_the_times_is_left_between_two_that_change(self):
+        self.label()
+        self.write(batch([5]), batch([1]), batch([6]))
+        self.label(SCALE.format(10))
+        self.correct(since=NOW + timedelta(seconds=5))
+        self.assertEqual(self.levels(), [50.0, 1.0, 60.0])
+
+    def test_a_wrong_zone_is_corrected_through_the_repeated_hour(self):
+        fields = (Field("peak", FieldType.TIMESTAMP),)
+        zone, start = ZoneInfo("America/New_York"), datetime(2025, 11, 2, 4, tzinfo=UTC)
+        times = [start + n * HOUR / 3 for n in range(12)]
+        readings = [time.astimezone(zone).replace(tzinfo=UTC) for time in times]
+        records = [
+            Record(n, reading, (DeviceTime.from_reading(to_micros(reading), 0),))
+            for n, reading in enumerate(readings)
+        ]
+        self.label()
+        self.write(Batch(stream(fields=fields), records))
+        self.label('timezone = "America/New_York"')
+        self.correct()
+        self.assertEqual([each.time for each in self.records()], times)
+        self.assertEqual(self.levels(), times)
+        self.assertEqual({type(each) for each in self.levels()}, {datetime})
+        self.assertEqual(self.numbers(since=times[6], until=times[9]), [6, 7, 8])
+        self.write(Batch(stream(fields=fields), self.sent_again(readings, times)))
+        self.assertEqual(len(self.records()), 12)
+        self.assert_intact()
+
+    def sent_again(self, readings, times):
+        for n, (reading, time) in enumerate(zip(readings, times, strict=True)):
+            ahead = int((reading - time).total_seconds())
+            peak = DeviceTime.from_reading(to_micros(reading), ahead)
+            yield Record(n, time, (peak,), ahead)
+
+    def test_plots_show_corrected_times_and_values(self):
+        self.label(SCALE.format(2))
+        self.write(batch([1]), batch([2, 3]))
+        self.label(SCALE.format(0.1) + 'timezone = "+03:00"\nmissing = 2')
+        self.correct()
+        with JournalReader(self.directory) as reader:
+            (line,) = read_series(reader, 1, last=60 * 10**6)["series"]
+        start = (NOW - 3 * HOUR).timestamp()
+        self.assertEqual(
+            line["points"],
+            [
+                ((start + n) * 1000, value)
+                for n, value in [(1, 0.1), (2, None), (3, 0.3)]
+            ],
+        )
+
+    def test_a_kill_before_the_last_step_changes_nothing(self):
+        self.patch(corrections, "RUNS_AT_ONCE", 2)
+        self.label()
+        self.write(batch(range(10)))
+        before = self.records()
+        self.label("missing = [1, 3, 5, 7]")
+        with JournalReader(self.directory) as reader, Editor(self.directory) as editor:
+            writer = corrections.CorrectionWriter(editor, self.labelling)
+            for _, changes in ChangeFinder(reader, self.labelling, Selection()).pages():
+                writer.add(changes)
+            self.assertTrue(editor.db.execute("SELECT * FROM revisions").fetchall())
+        self.assertEqual(self.records(), before)
+        self.assert_intact()
+        self.label("missing = 8")
+        self.correct()
+        self.assertEqual(self.revisions(), [0] * 8 + [1, 0])
+        with JournalReader(self.directory) as reader:
+            self.assertEqual(
+                len(reader.db.execute("SELECT * FROM revisions").fetchall()), 1
+            )
+
+    def test_after_a_kill_later_on_all_is_corrected_and_the_daemon_does_the_rest(self):
+        self.label()
+        self.write(batch([1]), batch([2]))
+        self.label('timezone = "-08:00"')
+        self.correct(finish=False)
+        self.assertEqual(self.numbers(since=NOW + 7 * HOUR), [1, 2])
+        self.assertEqual(self.numbers(until=NOW + 7 * HOUR), [])
+        self.assert_intact()
+        self.assertTrue(self.needs_upkeep())
+        retention = Retention(self.journal, Policy(), ())
+        retention.startService()
+        while self.needs_upkeep():
+            pass
+        self.clock.wait(retention.stopService())
+        self.assertEqual(self.numbers(since=NOW + 7 * HOUR), [1, 2])
+        self.assert_intact()
+
+    def needs_upkeep(self):
+        return self.clock.wait(self.journal.read(lambda r: upkeep.is_needed(r.db)))
+
+    def test_a_journal_has_one_editor_at_a_time(self):
+        with Editor(self.directory):
+            error = self.assertRaises(JournalError, Editor(self.directory).__enter__)
+        self.assertIn("another command is changing", str(error))
