@@ -3,8 +3,6 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
-from datalogd.verbs import CommandError as CommandError
-
 
 def add_location(parser: ArgumentParser) -> None:
     """Add ``--config`` and ``--data``."""

@@ -5,12 +5,12 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from datalogd._util.logs import printable
-from datalogd.cli.arguments import CommandError
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import add_selection, open_reader, selection_from, why_nothing
 from datalogd.journal import Selection
 from datalogd.status.export import Exported, SeveralStreams, export
 from datalogd.status.report import counted
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd export --format csv --station 12 --since 2026-01-05 > station12.csv

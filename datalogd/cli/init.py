@@ -7,8 +7,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from datalogd._util.disk import make_directory
-from datalogd.cli.arguments import CommandError
 from datalogd.daemon.config import DEFAULT_DATA, DEFAULT_FILE
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd init

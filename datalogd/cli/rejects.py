@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from datalogd._util.disk import sync_file
-from datalogd.cli.arguments import CommandError
 from datalogd.cli.reading import (
     add_listing_format,
     add_selection,
@@ -21,6 +20,7 @@ from datalogd.journal.editor import editing
 from datalogd.journal.refusals import forget_overflow
 from datalogd.journal.rejects import delete_rejects
 from datalogd.sinks.offers import overflow_as_rejects
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd rejects --since 1d

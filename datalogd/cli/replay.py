@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 
 from datalogd._util.arguments import moment
 from datalogd._util.timestamps import EARLIEST, format_time
-from datalogd.cli.arguments import CommandError, add_location
+from datalogd.cli.arguments import add_location
 from datalogd.cli.reading import directory_from, open_reader
 from datalogd.journal import JournalReader, Selection
 from datalogd.journal.cursors import offer_rejects, read_cursors, rewind
@@ -13,6 +13,7 @@ from datalogd.journal.editor import editing
 from datalogd.journal.refusals import count_refused
 from datalogd.options import suggestion
 from datalogd.status.report import counted
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd replay archive --since 2026-01-05

@@ -4,12 +4,13 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from datalogd._util.logs import printable
-from datalogd.cli.arguments import CommandError, add_location
+from datalogd.cli.arguments import add_location
 from datalogd.cli.reading import directory_from, open_reader, running_configuration
 from datalogd.journal.cursors import ask_to_skip
 from datalogd.journal.editor import editing
 from datalogd.options import suggestion
 from datalogd.status.report import describe_record
+from datalogd.verbs import CommandError
 
 EXAMPLE = "datalogd skip archive"
 

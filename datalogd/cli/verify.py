@@ -6,12 +6,13 @@ from contextlib import closing, suppress
 from itertools import islice
 
 from datalogd._util.logs import printable
-from datalogd.cli.arguments import CommandError, add_location
+from datalogd.cli.arguments import add_location
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import open_reader
 from datalogd.journal import JournalError
 from datalogd.journal.database import damaged
 from datalogd.journal.verify import find_damage
+from datalogd.verbs import CommandError
 
 EXAMPLE = "datalogd verify --data /mnt/backups/2026-01-05"
 
