@@ -19,6 +19,9 @@ from datalogd.records import Batch, Correction, Record
 T = TypeVar("T", Batch, Correction)
 Item = Batch | Correction
 
+GROWTH_PAGES = 10
+"""How many ordinary pages a growing page may gain in one reading."""
+
 
 class Page(Generic[T]):
     """The batches or corrections that a sink is owed, from `start` up to `stop`."""
@@ -125,12 +128,15 @@ class Backlog:
         selection: Selection,
         records: int,
         takes_corrections: bool,
+        grows_pages: bool = False,
     ) -> None:
         self._journal = journal
         self._sink = sink
         self._selection = selection
         self._records = max(records, PAGE_RECORDS)
         self._takes_corrections = takes_corrections
+        self._grows_pages = grows_pages and not takes_corrections
+        self._grown: tuple[object, list[Batch], int] = (None, [], 0)
         self._ahead: tuple[object, Page[Batch]] | None = None
         self._searched = 0
 
@@ -179,6 +185,8 @@ class Backlog:
             page: Page[Any]
             if owed := reader.owed_corrections(cursor):
                 page = self._read_corrections(reader, cursor, owed[0])
+            elif self._grows_pages:
+                page = self._read_growing(reader, cursor, end)
             elif ahead is not None and ahead[0] == (cursor, reader.decoder.version):
                 page = ahead[1]
             else:
@@ -212,6 +220,26 @@ class Backlog:
         batches: Iterable[Batch] = to_batches(chunks)
         if chunks and chunks[0].position < max(start, cursor.replay_until):
             batches = _still_owed(batches, cursor)
+        return Page(cursor, batches, range(cursor.position, stop))
+
+    def _read_growing(
+        self, reader: JournalReader, cursor: Cursor, end: int
+    ) -> Page[Batch]:
+        """A page that reaches further each time it is read again, until it is full.
+
+        Alerts lie far apart among other records. A sink that is stuck because one of
+        its recipients is down must still see the new ones, to tell the others.
+        """
+        key = (cursor, reader.decoder.version)
+        _, batches, stop = self._grown
+        if key != self._grown[0]:
+            batches, stop = [], cursor.position
+        for _ in range(GROWTH_PAGES):
+            if stop >= end or sum(len(b.records) for b in batches) >= self._records:
+                break
+            more = self._read_records(reader, cursor._replace(position=stop), end)
+            batches, stop = [*batches, *more], more.stop
+        self._grown = key, batches, stop
         return Page(cursor, batches, range(cursor.position, stop))
 
     def _read_corrections(

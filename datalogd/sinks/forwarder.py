@@ -98,12 +98,14 @@ class Forwarder(Service):
         self._size = self._largest
         self._timeout = forwarding.timeout or _hint(sink, "write_timeout") or 60
         self._correctable = ICorrectableSink(sink, None)
+        self._tells_people = bool(getattr(sink, "alerts_only", False))
         self._backlog = Backlog(
             journal,
             name,
             forwarding.selection,
             self._largest,
             self._correctable is not None,
+            grows_pages=self._tells_people,
         )
         self._evidence = Evidence()
         self._offers = Offers(journal, name, self._offer)
@@ -293,7 +295,8 @@ class Forwarder(Service):
         if count > 1 and isinstance(error, RecordsRefused | UnknownAnswer):
             self._size = count // 2
             return None
-        if not isinstance(error, RetryLater):
+        # Alerts that have waited together must stay together, to make one message.
+        if not isinstance(error, RetryLater) and not self._tells_people:
             self._narrow(items, error)
         return error
 

@@ -7,6 +7,7 @@ from zope.interface import implementer
 
 from datalogd.interfaces import IBulkSink, IRecordSink, RecordsRefused
 from datalogd.journal import Selection
+from datalogd.journal import reader as journal_reader
 from datalogd.journal.cursors import read_cursors
 from datalogd.options import ConfigError, Secret
 from datalogd.sinks.forwarder import Forwarder
@@ -94,6 +95,29 @@ class DeliveryTests(ForwarderCase):
         sink = self.forward(selection=Selection(stations=["12"]), batch_size=2)
         self.assertEqual([len(each.records) for each in sink.batches], [2, 2, 1])
         self.assertEqual(self.cursor(), 7)
+
+    def test_a_stuck_sink_of_alerts_is_offered_new_ones_however_far_on(self):
+        offered = []
+
+        @implementer(IBulkSink)
+        class PartlyDown:
+            alerts_only = True
+            error = ConnectionError()
+
+            def write_many(self, batches):
+                offered[:] = [r.number for each in batches for r in each.records]
+                if self.error:
+                    raise self.error
+
+        self.patch(journal_reader, "PAGE_POSITIONS", 2000)
+        self.write(batch([1]))
+        sink = self.forward(PartlyDown(), selection=Selection(stations=["12"]))
+        self.write(batch(range(5000), station="b"), batch([2]))
+        self.elapse(20, step=2)
+        self.assertEqual((offered, self.cursor()), ([1, 2], 1))
+        sink.error = None
+        self.elapse(12, step=2)
+        self.assertEqual((offered, self.cursor()), ([1, 2], self.journal.end))
 
     def test_a_bulk_sink_gets_many_streams_at_once(self):
         calls = []
