@@ -23,6 +23,7 @@ from datalogd.protocols.faults import Faults
 from datalogd.protocols.ldep.decoder import RTMS
 from datalogd.protocols.ldep.encoder import NUMBERS, Encoder, Outgoing
 from datalogd.protocols.ldep.server import REISSUE_SECONDS, Server, ServerProtocol
+from datalogd.protocols.simulation import Schedule
 from datalogd.records import Field, FieldType, Value
 
 FAULTS = {
@@ -44,21 +45,15 @@ _WEATHER = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoggerNetOptions:
-    """What a simulated LoggerNet exports, and how."""
+class LoggerNetOptions(Schedule):
+    """What a simulated LoggerNet exports, and how.
+
+    With an `interval` of 0, each record follows the last acknowledgement.
+    """
 
     station: str = "Weather"
     table: str = "Samples"
     format: str = RTMS
-    interval: float = 1.0
-    """Seconds between records. With 0, each follows the last acknowledgement."""
-    backlog: int = 0
-    """How many records were collected before the simulation began."""
-    count: int | None = None
-    """Stop after this many records."""
-    first_number: int = 0
-    first_time: float | None = None
-    """The first record's Unix time. By default, the backlog ends now."""
     zone: tzinfo = UTC
     """The time zone that its clock is set to."""
     reissue: float = REISSUE_SECONDS
@@ -113,8 +108,7 @@ class LoggerNet(Server):
         try:
             while each := self._next or next(self._records, None):
                 index, record = self._next = each
-                due = (index + 1 - max(self.options.backlog, 1)) * self.options.interval
-                wait = self._started + due - self.reactor.seconds()
+                wait = self._started + self.options.due(index) - self.reactor.seconds()
                 skip = self.faults.strikes("skip")
                 if wait > 0 or skip:
                     await sleep(self.reactor, max(wait, 0))
@@ -130,9 +124,7 @@ class LoggerNet(Server):
 
     def _weather(self) -> Iterator[Outgoing]:
         options = self.options
-        first = options.first_time
-        if first is None:
-            first = int(self._started - max(options.backlog - 1, 0) * options.interval)
+        first = options.start_time(self._started)
         encoder = Encoder(options.format, options.station, options.table, _WEATHER)
         for index in count():
             clock = round(first * SECOND) + round(index * options.interval * SECOND)

@@ -6,14 +6,12 @@ neither command, and always streams.
 
 import math
 import random
-from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from typing import Any
 
-from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IReactorTime
-from twisted.internet.protocol import ClientFactory, connectionDone
+from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
@@ -25,6 +23,7 @@ from datalogd.protocols.log4 import errors, messages, samples
 from datalogd.protocols.log4.messages import Identity, Sampling
 from datalogd.protocols.log4.wire import DEFAULT_BAUD_RATE, Command, Packet, Parser
 from datalogd.protocols.protocol import LinkProtocol
+from datalogd.protocols.simulation import SimulatedDevice
 
 FAULTS = {
     "noise": "random bytes before a sample",
@@ -66,7 +65,7 @@ class MeterOptions:
     serial_number: int = 4001
     period_ms: int = 100
     count: int | None = None
-    """Stop when this many samples have been sent."""
+    """Finish when this many samples have been sent, and the host has read them."""
     clock_offset: float = 0
     """Seconds by which the meter's clock is fast."""
     zone: tzinfo = UTC
@@ -77,10 +76,8 @@ class MeterOptions:
             raise ValueError("the model is usb or poe, and the firmware 1 or 2")
 
 
-class Meter(ClientFactory):
+class Meter(SimulatedDevice):
     """A simulated meter. It keeps its settings from one link to the next."""
-
-    noisy = False
 
     def __init__(
         self,
@@ -88,12 +85,8 @@ class Meter(ClientFactory):
         options: MeterOptions | None = None,
         faults: Faults | None = None,
     ) -> None:
-        self.reactor = reactor
+        super().__init__(reactor, faults)
         self.options = options = options or MeterOptions()
-        self.faults = faults or Faults()
-        self.counters: Counter[str] = Counter()
-        self.finished: Deferred[None] = Deferred()
-        """Fires when `MeterOptions.count` is reached and the host has read it all."""
         self.sampling = Sampling(options.period_ms)
         self.baud_rate = DEFAULT_BAUD_RATE
         self._clock_offset = round(options.clock_offset * SECOND)

@@ -2,14 +2,12 @@
 
 import math
 import random
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
-from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IReactorTime
-from twisted.internet.protocol import ClientFactory, connectionDone
+from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
@@ -29,6 +27,7 @@ from datalogd.protocols.net0.wire import (
     escape,
     make_frame,
 )
+from datalogd.protocols.simulation import SimulatedDevice
 from datalogd.records import Value
 
 FAULTS = {
@@ -80,14 +79,12 @@ class StationOptions:
         return make_frame(command, self.nco, data, self.destination, self.address)
 
 
-class Station(ClientFactory):
+class Station(SimulatedDevice):
     """A simulated station. After a reconnection it goes on where it left off.
 
     `on_acknowledged` gets the values of each report that got its ACK, and
     `on_accepted` each frame of values that the station has taken.
     """
-
-    noisy = False
 
     def __init__(
         self,
@@ -97,12 +94,8 @@ class Station(ClientFactory):
         on_acknowledged: Callable[[tuple[Value, ...]], None] = lambda values: None,
         on_accepted: Callable[[Frame], None] = lambda frame: None,
     ) -> None:
-        self.reactor = reactor
+        super().__init__(reactor, faults)
         self.options = options or StationOptions()
-        self.faults = faults or Faults()
-        self.counters: Counter[str] = Counter()
-        self.finished: Deferred[None] = Deferred()
-        """Fires when `StationOptions.count` has been reached."""
         self._on_acknowledged = on_acknowledged
         self._on_accepted = on_accepted
         self._accepted: dict[int, bytes] = {}

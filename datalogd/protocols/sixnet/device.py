@@ -3,20 +3,19 @@
 import math
 import random
 import struct
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from typing import Any
 
-from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IReactorTime
-from twisted.internet.protocol import ClientFactory, Protocol, connectionDone
+from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 
 from datalogd._util.timer import Timer
 from datalogd._util.timestamps import DAY, SECOND, local_micros
 from datalogd.protocols.faults import Faults
+from datalogd.protocols.simulation import Schedule, SimulatedDevice
 from datalogd.protocols.sixnet.datalog import (
     HEADER_SIZE,
     NUMBERS,
@@ -43,22 +42,13 @@ FAULTS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class StationOptions:
+class StationOptions(Schedule):
     """What a simulated station logs, and how it reports."""
 
     station: int = 1
     destination: int = ANY_STATION
     file: int = 1
     layout: RecordFormat = RecordFormat(4, 2, 0, 4, 8)  # noqa: RUF009 (a tuple)
-    interval: float = 1.0
-    """Seconds between records."""
-    backlog: int = 0
-    """How many records were logged before the simulation began."""
-    count: int | None = None
-    """Stop when this many records have been logged and acknowledged."""
-    first_number: int = 0
-    first_time: float | None = None
-    """The first record's Unix time. By default, the backlog ends now."""
     records_per_report: int = 10
     retry: float = 2.0
     """Seconds to wait for an acknowledgement."""
@@ -80,14 +70,12 @@ class StationOptions:
         return min(self.records_per_report, room // max(size, 1))
 
 
-class Station(ClientFactory):
+class Station(SimulatedDevice):
     """A simulated station. After a reconnection it goes on where it left off.
 
     A record's values depend only on the station and the record's time, so two
     runs with the same `StationOptions.first_time` send the same records.
     """
-
-    noisy = False
 
     def __init__(
         self,
@@ -96,19 +84,12 @@ class Station(ClientFactory):
         faults: Faults | None = None,
         on_acknowledged: Callable[[Report], None] = lambda report: None,
     ) -> None:
-        self.reactor = reactor
+        super().__init__(reactor, faults)
         self.options = options
-        self.faults = faults or Faults()
-        self.counters: Counter[str] = Counter()
-        self.finished: Deferred[None] = Deferred()
-        """Fires when `StationOptions.count` has been reached."""
         self._on_acknowledged = on_acknowledged
         self._clock_offset = options.clock_offset
         self._started: float = reactor.seconds()
-        self._first_time = options.first_time
-        if self._first_time is None:
-            backlog = max(options.backlog - 1, 0) * options.interval
-            self._first_time = int(self._started + options.clock_offset - backlog)
+        self._first_time = options.start_time(self._started + options.clock_offset)
         self._done = 0
         self._sequence = 0
 
@@ -117,8 +98,8 @@ class Station(ClientFactory):
 
     def seconds_until_due(self) -> float:
         """How long until there is a record to report."""
-        due = (self._done + 1 - max(self.options.backlog, 1)) * self.options.interval
-        return max(self._started + due - self.reactor.seconds(), 0)
+        due = self._started + self.options.due(self._done)
+        return max(due - self.reactor.seconds(), 0)
 
     def next_report(self) -> tuple[Frame, Report]:
         """The oldest records that have not been acknowledged."""
@@ -152,7 +133,7 @@ class Station(ClientFactory):
                 self.reactor.seconds() + self._clock_offset
             )
             self._clock_offset += change
-            self._first_time = (self._first_time or 0) + change
+            self._first_time += change
             self.counters["clock_sets"] += 1
         if self.faults.strikes("skip"):
             self._done += 1
@@ -164,7 +145,7 @@ class Station(ClientFactory):
         return local_micros(round(seconds * SECOND), self.options.zone) / SECOND
 
     def _clock(self, index: int) -> int:
-        seconds = self._reading((self._first_time or 0) + index * self.options.interval)
+        seconds = self._reading(self._first_time + index * self.options.interval)
         step = 1000 if self.options.layout.time_size == 6 else SECOND
         return round(seconds * SECOND) // step * step % (NUMBERS * SECOND)
 
