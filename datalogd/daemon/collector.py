@@ -9,8 +9,7 @@ from twisted.logger import Logger
 
 from datalogd._util.deferreds import wait_for
 from datalogd._util.logs import describe, printable
-from datalogd.daemon.assembly import Parts, assemble
-from datalogd.daemon.assembly import Source as Source
+from datalogd.daemon.assembly import Parts, Source, assemble
 from datalogd.daemon.config import Config
 from datalogd.daemon.process import descriptor_limit
 from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_all
