@@ -44,7 +44,7 @@ duration = argument_type(as_duration)
 def moment(text: str) -> datetime:
     """An argument type: ISO 8601, in UTC unless it says, or an age such as ``2h``."""
     try:
-        if text[-1:] in [*"smhdwy"]:
+        if text.endswith(("s", "m", "h", "d", "w", "y")):
             return datetime.fromtimestamp(time.time() - as_duration(text), UTC)
         parsed = datetime.fromisoformat(text)
         return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)

@@ -72,7 +72,7 @@ class BinaryRows:
         self.spec = spec
         self._numbers = spec.rstrip("?")
         self._booleans = len(spec) - len(self._numbers)
-        codes = self._numbers + "B" * -(-self._booleans // 8)
+        codes = self._numbers + "B" * ((self._booleans + 7) // 8)
         self._struct = struct.Struct(
             ">" + "".join(f"{len(list(run))}{code}" for code, run in groupby(codes))
         )

@@ -181,7 +181,11 @@ def _build_source(
             else:
                 server = server_endpoint(reactor, description, table.directory)
                 link = Listener(
-                    *(reactor, description, server, factory, access),
+                    reactor,
+                    description,
+                    server,
+                    factory,
+                    access,
                     tls=tls,
                     descriptors=descriptors,
                 )

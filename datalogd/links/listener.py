@@ -210,12 +210,15 @@ class Listener(Link):
         if self._limit.count:
             self._sweeper.start(min(timeout / 4, 60), self._sweep)
 
+    async def _close_once_open(self) -> None:
+        await self._outcome.wait()
+        if not self.running:  # The service may have been started again meanwhile.
+            await self.acceptor.close()
+
     async def _stop(self) -> None:
         self._sweeper.cancel()
-        if self._is_opening:  # Close the port as soon as it opens.
-            self._outcome.wait().addCallback(
-                lambda _: self.running or Deferred.fromCoroutine(self.acceptor.close())
-            )
+        if self._is_opening:
+            Deferred.fromCoroutine(self._close_once_open())
         # Connections close first, because a UDP peer's last replies use the port.
         await self._close_connections()
         await self.acceptor.close()

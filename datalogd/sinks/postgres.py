@@ -202,7 +202,7 @@ class PostgresDatabase(Database):
 
     def exists(self, name: str) -> bool:
         query = "SELECT 1 WHERE to_regclass(?) IS NOT NULL OR to_regtype(?) IS NOT NULL"
-        return bool(self.execute(query, *[self.qualified(name)] * 2))
+        return bool(self.execute(query, self.qualified(name), self.qualified(name)))
 
     def columns(self, table: str) -> set[str]:
         query = f"SELECT attname FROM {_COLUMNS}"

@@ -20,7 +20,8 @@ def explain(capture: bytes) -> Iterator[Explanation]:
         was_waiting = parser.waiting
         # The last line may lack its line ending, if it was pasted.
         events = parser.feed(match[0].removesuffix(b"\n") + b"\n")
-        if was_waiting and len(events) + parser.waiting > 1:
+        # The held record ended before this line if the line began something new.
+        if was_waiting and (len(events) > 1 or (events and parser.waiting)):
             yield _explain(start, capture[start : match.start()], events.pop(0))
             start = match.start()
         for event in events:

@@ -206,7 +206,8 @@ class Commands(LinkProtocol):
             raise LinkLost("the link to the meter is closed")
         data = packet.encode()
         if awaited is self._probe:
-            data += b"" if packet.command == awaited else Packet(awaited).encode()
+            if packet.command != awaited:
+                data += Packet(awaited).encode()
             self._replies_to_skip = self._replies_owed
             self._replies_owed += 1
         seconds = seconds or self.timeout

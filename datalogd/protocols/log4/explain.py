@@ -50,7 +50,8 @@ def _packet(offset: int, packet: bytes) -> Explanation:
         if not summary.endswith("request"):
             details += list(_fields(command, data))
     except (BadData, BadSample) as error:
-        details += [("data", data.hex(" "))] if data else []
+        if data:
+            details.append(("data", data.hex(" ")))
         problem = str(error)
     return Explanation(offset, packet, summary, details, problem)
 

@@ -121,7 +121,7 @@ class Parser:
             self._noise += start - used
             used = position = end
         else:
-            start = len(buffer) - buffer.endswith(LEAD[:1])
+            start = len(buffer) - 1 if buffer.endswith(LEAD[:1]) else len(buffer)
         self._noise += start - used
         self._buffer = buffer[start:]
         return packets

@@ -149,7 +149,7 @@ class BaseNET0Protocol(LinkProtocol):
         self.exchanges.advance()
 
     def _sort(self, frame: Frame) -> None:
-        if frame.source == self._address != POINT_TO_POINT:
+        if self._address != POINT_TO_POINT and frame.source == self._address:
             self._counters["echoed_frames"] += 1
         elif frame.destination in (self._address, BROADCAST):
             self.frame_received(frame)

@@ -108,7 +108,8 @@ class NET0Protocol(BaseNET0Protocol):
             self.hold(spool.caught_up)
 
     def frame_received(self, frame: Frame) -> None:
-        self._requests += frame.is_request
+        if frame.is_request:
+            self._requests += 1
         if frame.command & _UNDEFINED_BITS and self._address == POINT_TO_POINT:
             self.factory.log.warn(
                 "{source}: a frame has the command {command:02X}H, which NET0 does "

@@ -78,7 +78,8 @@ def _frame(offset: int, data: bytes, frame: Frame) -> Explanation:
     elif frame.command == Command.ACK and (receipt := read_receipt(frame.data)):
         details += _receipt(receipt)
     else:
-        details += [("data", frame.data.hex(" "))] if frame.data else []
+        if frame.data:
+            details.append(("data", frame.data.hex(" ")))
         if not known or frame.command == Command.DLOG:
             problem = "a datalog server does not take this command"
     if not valid_session(frame.session):

@@ -15,6 +15,7 @@ from datalogd.protocols.sixnet.wire import (
 _DAY = 86_400
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _CARET = re.compile(r"\^([0-9]{1,3}|.|$)", re.DOTALL)
+_CONTROL_CODE = re.compile(r"[A-Za-z@\[\\\]_]")
 _REGISTER = re.compile(r"(float|long|analog|discrete)(0|[1-9][0-9]{0,2})")
 _NUMBER = re.compile(r"0|[1-9][0-9]{0,4}")
 
@@ -108,7 +109,7 @@ def expand_carets(value: object) -> bytes:
             return code
         if code.isdigit():
             return chr(int(code)) if int(code) <= 255 else ""
-        return chr(ord(code) & 0x1F) if code.isalpha() or code in [*"@[\\]_"] else ""
+        return chr(ord(code) & 0x1F) if _CONTROL_CODE.fullmatch(code) else ""
 
     text = as_string(value)
     if not text.isascii():
