@@ -18,12 +18,7 @@ from datalogd.sinks.remote.mqtt_connection import (
 )
 from datalogd.sinks.remote.names import NameTemplate
 from datalogd.sinks.remote.retained import RetainedMessages
-from datalogd.sinks.remote.server_options import (
-    ClientTLS,
-    Login,
-    Scheme,
-    as_address,
-)
+from datalogd.sinks.remote.server_options import ClientTLS, Login, Scheme, as_address
 from datalogd.sinks.threaded import ThreadedSink
 
 MOST_FAILED_READS = 2

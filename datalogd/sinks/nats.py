@@ -18,12 +18,7 @@ from datalogd.sinks.remote.losses import LossWarning
 from datalogd.sinks.remote.names import NameTemplate
 from datalogd.sinks.remote.nats_login import NATSLogin
 from datalogd.sinks.remote.nats_stream import StreamSettings
-from datalogd.sinks.remote.server_options import (
-    Address,
-    ClientTLS,
-    Scheme,
-    as_address,
-)
+from datalogd.sinks.remote.server_options import Address, ClientTLS, Scheme, as_address
 from datalogd.sinks.threaded import ThreadedSink
 
 INSPECT_SECONDS = 60.0

@@ -15,10 +15,7 @@ from datalogd.protocols.log4.diagnosis import diagnose
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Identity, read_channels, read_identity
 from datalogd.protocols.log4.options import Log4Options
-from datalogd.protocols.log4.recorder import (
-    Recorder,
-    RejectBuffer,
-)
+from datalogd.protocols.log4.recorder import Recorder, RejectBuffer
 from datalogd.protocols.log4.samples import POE, SAMPLE_FORMATS, USB
 from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet

@@ -4,12 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from datalogd.interfaces import IBench
 from datalogd.protocols.log4.device import FAULTS, Meter, MeterOptions
-from datalogd.verbs import (
-    add_faults,
-    add_link,
-    add_timezone,
-    whole_number,
-)
+from datalogd.verbs import add_faults, add_link, add_timezone, whole_number
 
 EXAMPLE = """
 datalogd simulate log4 --connect pty:/tmp/meter --rate 1000

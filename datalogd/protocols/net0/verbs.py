@@ -33,12 +33,7 @@ from datalogd.protocols.net0 import (
 from datalogd.protocols.net0.layouts import RANGES
 from datalogd.protocols.net0.options import MOST_RETRIES
 from datalogd.records import Batch, Record, Value
-from datalogd.verbs import (
-    CommandError,
-    add_verb,
-    duration,
-    whole_number,
-)
+from datalogd.verbs import CommandError, add_verb, duration, whole_number
 
 _SEND = """
 datalogd net0 send --config datalogd.toml --message boiler temp=70 state=1
