@@ -270,6 +270,10 @@ class Options(dict[str, Any]):
         """Raise `ConfigError` for all mistakes, and keys that nothing has read."""
         for table in self._walk():
             table.complain_of_unknown_keys()
+        self.raise_problems()
+
+    def raise_problems(self) -> None:
+        """Raise `ConfigError` if any mistakes have been noted so far."""
         if problems := self.problems():
             raise ConfigError(*problems)
 

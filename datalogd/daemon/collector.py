@@ -199,5 +199,4 @@ def _needing_restart(config: Config) -> dict[str, object]:
 def _raise_problems(options: Options) -> None:
     options.table("limits").complain_of_unknown_keys()
     options.complain_of_unknown_keys()
-    if problems := options.problems():
-        raise ConfigError(*problems)
+    options.raise_problems()

@@ -53,8 +53,7 @@ def data_directory(path: Path | None, data: Path | None) -> Path:
     if data is not None:
         return data
     config = load_config(path)
-    if problems := config.options.problems():
-        raise ConfigError(*problems)
+    config.options.raise_problems()
     return config.data
 
 

@@ -19,7 +19,7 @@ from datalogd._util.timestamps import format_time
 from datalogd.formats.jsonl import json_line, json_record
 from datalogd.interfaces import IBench, IRecordSink
 from datalogd.labels.zones import Zones
-from datalogd.options import ConfigError, Options, suggestion
+from datalogd.options import Options, suggestion
 from datalogd.protocols.net0 import (
     ExchangeFailed,
     Layout,
@@ -148,8 +148,7 @@ def source_from(arguments: Namespace, bench: IBench) -> tuple[str, Options]:
 def message_from(arguments: Namespace, source: Options) -> tuple[int, NET0Options]:
     """The NCO that the arguments ask for, and options with that message alone."""
     options = NET0Options.from_config(source)
-    if problems := source.problems():
-        raise ConfigError(*problems)
+    source.raise_problems()
     source.table("messages").check()
     names = {options.table(nco): nco for nco in options.messages}
     wanted = arguments.message
