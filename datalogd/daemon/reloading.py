@@ -9,6 +9,7 @@ from twisted.internet import defer
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.logger import Logger
 
+from datalogd._util.deferreds import Signal
 from datalogd.daemon.assembly import Parts, Source
 from datalogd.journal import Journal
 from datalogd.journal.cursors import remove_cursor
@@ -72,6 +73,7 @@ class Reload:
         wanted.settings = {part: settings[part] for part in kept}
         self._journal = journal
         self._labelling = wanted.labelling
+        self._relabelled = Signal()
         self._is_running = is_running
         self._spare = listeners_in(self.sources.leaving)
         self._handovers: list[tuple[Listener, Listener]] = []
@@ -96,6 +98,7 @@ class Reload:
             await self._close_new_ports()
             raise Interrupted
         self._journal.relabel(self._labelling)
+        self._relabelled.fire()
         before = {source.name: source.factory for source in self.sources.leaving}
         for source in self.sources.coming:
             # Carry the counters over, so that dropped records are still shown.
@@ -151,6 +154,9 @@ class Reload:
         self._raise_if_stopping()
         try:
             for forwarder in self.sinks.coming:
+                # Its filter may use a name that this reload gives. Until the journal
+                # knows that name, the sink would pass the station's records by.
+                forwarder.not_before = self._relabelled.wait()
                 forwarder.startService()
         except Exception:
             await stop_all(self.sinks.coming)

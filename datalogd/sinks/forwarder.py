@@ -90,6 +90,10 @@ class Forwarder(Service):
         self.sink = sink
         self.forwarding = forwarding = forwarding or Forwarding()
         self.status = SinkStatus()
+
+        self.not_before: Deferred[None] = succeed(None)
+        """Once started, it delivers nothing until this has fired. Not public."""
+
         self._journal = journal
         self._reactor = journal.reactor
         self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
@@ -170,6 +174,7 @@ class Forwarder(Service):
 
     async def _run(self, starting: Deferred[None] | None) -> None:
         await self._persist(add_cursor, self.name, self.forwarding.start_at_end)
+        await self._rest(self.not_before)
         await self._persist(adopt_old_rejects, self.name)
         while self.running:
             self._note_warning()

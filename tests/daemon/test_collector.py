@@ -12,6 +12,7 @@ from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import load_config
 from datalogd.journal.cursors import read_cursors
 from datalogd.links.acceptor import Acceptor
+from tests.support.journals import batch
 from tests.support.processes import free_port, scratch
 from tests.system.operating import source
 
@@ -62,6 +63,19 @@ class ReloadTests(TestCase):
         collector.sources["a"].factory.counters["dropped_records"] = 7
         await self.reload(source("a", self.port, "address = 1"))
         self.assertEqual(collector.sources["a"].factory.counters["dropped_records"], 7)
+
+    async def test_a_new_sink_can_select_by_a_name_that_the_same_reload_gives(self):
+        collector = self.start(source("field", self.port))
+        await collector.journal.write(batch([1]))
+        # The old source is slow to stop, as when a device is still being answered.
+        collector.sources["field"].factory.drain = lambda: sleep(reactor, 0.5)
+        await self.reload(
+            source("field", self.port, 'stations.12.name = "well"')
+            + archive(more='stations = "well"')
+        )
+        while (await collector.journal.transact(read_cursors))["out"].position < 2:
+            await sleep(reactor, 0.01)
+        self.assertEqual(collector.forwarders["out"].status.delivered, 1)
 
     async def test_a_port_passes_to_another_source_without_closing(self):
         collector = self.start(source("a", self.port))
