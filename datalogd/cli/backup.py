@@ -7,7 +7,9 @@ from pathlib import Path
 from datalogd.cli.arguments import add_location
 from datalogd.cli.progress import Progress
 from datalogd.cli.reading import open_reader
+from datalogd.cli.verify import list_damage
 from datalogd.journal.backup import back_up
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd backup /mnt/backups/2026-01-05
@@ -27,13 +29,17 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    with (
-        open_reader(arguments) as reader,
-        Progress(reader.path.stat().st_size) as progress,
-    ):
-        count = back_up(
-            reader,
-            arguments.destination,
-            lambda done: progress.show(done, f"{done / 1e6:,.1f} MB copied"),
-        )
-    print(f"copied {count:,} records to {arguments.destination}", file=sys.stderr)
+    with open_reader(arguments) as reader:
+        with Progress(reader.path.stat().st_size) as progress:
+            count = back_up(
+                reader,
+                arguments.destination,
+                lambda done: progress.show(done, f"{done / 1e6:,.1f} MB copied"),
+            )
+        print(f"copied {count:,} records to {arguments.destination}", file=sys.stderr)
+        if findings := list_damage(reader):
+            advice = (
+                f"{reader.path} is damaged as above, and so is this copy. Keep your "
+                "earlier backups, and see `datalogd verify --salvage`"
+            )
+            raise CommandError("\n".join([*findings, advice]))

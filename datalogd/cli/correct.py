@@ -11,7 +11,12 @@ from datalogd._util.reactors import global_reactor
 from datalogd.cli.correction_preview import Preview
 from datalogd.cli.editing import add_confirmation, finish_upkeep
 from datalogd.cli.progress import Progress
-from datalogd.cli.reading import add_selection, selection_from, why_nothing
+from datalogd.cli.reading import (
+    CommandReader,
+    add_selection,
+    selection_from,
+    why_nothing,
+)
 from datalogd.daemon.assembly import assemble
 from datalogd.daemon.config import DEFAULT_FILE, Config, load_config
 from datalogd.interfaces import ICorrectableSink, IRecordSink
@@ -44,7 +49,7 @@ def _run(arguments: Namespace) -> None:
     config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
     labelling, sinks = _read_configuration(config)
     selection, preview = selection_from(arguments), Preview()
-    with JournalReader(config.data) as reader:
+    with CommandReader(config.data) as reader:
         if arguments.yes:
             with Editor(config.data) as editor:
                 writer = CorrectionWriter(editor, labelling)

@@ -32,7 +32,7 @@ VERBS = {
     "retire": "end the problems of streams that are not expected again",
     "delete": "remove whole streams from the journal",
     "backup": "copy the journal, even while it is in use",
-    "verify": "check the journal for damage",
+    "verify": "check the journal for damage, or salvage what is sound",
     "plugins": "list wire formats and sinks",
     "ports": "list serial ports",
     "simulate": "play the part of a device",

@@ -26,6 +26,15 @@ from datalogd.verbs import CommandError
 _KINDS = ("source", "station", "table")
 
 
+class CommandReader(JournalReader):
+    """A reader that makes its command fail, at the end, if it passed over damage."""
+
+    def __exit__(self, error_type: object = None, *_: object) -> None:
+        self.close()
+        if error_type is None:
+            self.report_damage()
+
+
 def add_selection(parser: ArgumentParser, *, whole_streams: bool = False) -> None:
     """Add the arguments for `open_reader` and `selection_from`."""
     add_location(parser)
@@ -88,7 +97,7 @@ def open_reader(arguments: Namespace) -> JournalReader:
 
     It knows streams by the names in the configuration too, before a daemon has run it.
     """
-    reader = JournalReader(directory_from(arguments))
+    reader = CommandReader(directory_from(arguments))
     wanted = ("station", "table", "raw")
     if any(getattr(arguments, name, None) for name in wanted):
         reader.assume(read_labelling(_options(arguments)))

@@ -50,6 +50,7 @@ def _run(arguments: Namespace) -> None:
             raise CommandError(f"there is no sink {sink!r}{hint}")
         start = None if arguments.rejects else _first_position(reader, selection)
         refused = count_refused(reader, sink)
+        reader.decoder.damaged.clear()  # The daemon reports what a replay passes over.
     scope = f"since {format_time(arguments.since)}" if arguments.since else "at all"
     if start is None and not refused:
         what = "rejects of that sink" if arguments.rejects else f"records {scope}"

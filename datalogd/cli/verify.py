@@ -4,17 +4,23 @@ import sys
 from argparse import ArgumentParser, Namespace
 from contextlib import closing, suppress
 from itertools import islice
+from pathlib import Path
 
 from datalogd._util.logs import printable
 from datalogd.cli.arguments import add_location
 from datalogd.cli.progress import Progress
-from datalogd.cli.reading import open_reader
-from datalogd.journal import JournalError
+from datalogd.cli.reading import directory_from, open_reader
+from datalogd.journal import JournalError, JournalReader
 from datalogd.journal.database import damaged
+from datalogd.journal.salvage import salvage
 from datalogd.journal.verify import find_damage
+from datalogd.status.report import counted
 from datalogd.verbs import CommandError
 
-EXAMPLE = "datalogd verify --data /mnt/backups/2026-01-05"
+EXAMPLE = """
+datalogd verify --data /mnt/backups/2026-01-05
+datalogd verify --salvage /var/lib/datalogd-salvaged
+"""
 
 MOST_FINDINGS = 100
 
@@ -22,20 +28,48 @@ MOST_FINDINGS = 100
 def configure(parser: ArgumentParser) -> None:
     """Add the arguments."""
     add_location(parser)
+    parser.add_argument(
+        "--salvage",
+        type=Path,
+        metavar="DIRECTORY",
+        help="copy all that is sound to this new data directory; stop the daemon first",
+    )
     parser.set_defaults(run=_run)
 
 
+def list_damage(reader: JournalReader) -> list[str]:
+    """Check a journal, with progress, and return the first things that are wrong."""
+    count = 0
+    with suppress(JournalError):  # `find_damage` will report the cause.
+        count = reader.count()
+    with (
+        Progress(count) as progress,
+        closing(find_damage(reader, progress.show)) as damage,
+    ):
+        return list(map(printable, islice(damage, MOST_FINDINGS)))
+
+
 def _run(arguments: Namespace) -> None:
+    if arguments.salvage:
+        _salvage(directory_from(arguments), arguments.salvage)
+        return
     with open_reader(arguments) as reader:
-        count = 0
-        with suppress(JournalError):  # `find_damage` will report the cause.
-            count = reader.count()
-        with (
-            Progress(count) as progress,
-            closing(find_damage(reader, progress.show)) as damage,
-        ):
-            findings = list(map(printable, islice(damage, MOST_FINDINGS)))
-    if findings:
-        how = "as above" if len(findings) < MOST_FINDINGS else "as above, and further"
-        raise CommandError("\n".join([*findings, str(damaged(reader.path, how))]))
-    print(f"{reader.path} is intact: {count:,} records", file=sys.stderr)
+        if findings := list_damage(reader):
+            how = "as above" if len(findings) < MOST_FINDINGS else "as above, and more"
+            raise CommandError("\n".join([*findings, str(damaged(reader.path, how))]))
+        print(f"{reader.path} is intact: {reader.count():,} records", file=sys.stderr)
+
+
+def _salvage(source: Path, destination: Path) -> None:
+    saved = salvage(source, destination)
+    for note in saved.notes[:MOST_FINDINGS]:
+        print(f"note: {printable(note)}", file=sys.stderr)
+    with JournalReader(destination) as reader:
+        if findings := list_damage(reader):
+            summary = f"the copy in {destination} still has these faults"
+            raise CommandError("\n".join([*findings, summary]))
+    print(
+        f"saved {counted(saved.records, 'record')} in {destination}; {saved.lost:,} "
+        f"known to be lost. To use it, move {source} aside, and put it in its place",
+        file=sys.stderr,
+    )

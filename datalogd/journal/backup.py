@@ -25,13 +25,8 @@ def back_up(
     and calls `progress` with the bytes copied so far. Raises `JournalError`.
     """
     path, draft = directory / FILE_NAME, directory / f"{FILE_NAME}.partial"
+    make_empty_directory(directory)
     with explained(directory):
-        make_directory(directory)
-        if {each.name for each in directory.iterdir()} - {"lost+found"}:
-            raise JournalError(
-                f"{directory} is not empty, and a backup never overwrites; "
-                "name a new directory"
-            )
         draft.touch(0o600, exist_ok=False)
     try:
         count = _copy(reader, draft, progress)
@@ -47,6 +42,17 @@ def back_up(
     with suppress(OSError):  # A memory stick may have no permissions.
         shutil.copymode(reader.path, path)
     return count
+
+
+def make_empty_directory(directory: Path) -> None:
+    """Make a directory for a copy, or raise `JournalError` if it holds anything."""
+    with explained(directory):
+        make_directory(directory)
+        if {each.name for each in directory.iterdir()} - {"lost+found"}:
+            raise JournalError(
+                f"{directory} is not empty, and a copy never overwrites; "
+                "name a new directory"
+            )
 
 
 def _copy(reader: JournalReader, draft: Path, progress: Callable[[int], None]) -> int:

@@ -172,7 +172,8 @@ def damaged(path: Path, how: str) -> JournalError:
     """The error for a journal that must not be written to."""
     return JournalDamaged(
         f"{path} is damaged ({how}), and has been left as it is. Restore it from a "
-        f"backup, or move {path.parent} aside to start with an empty journal"
+        "backup, save what is sound with `datalogd verify --salvage DIRECTORY`, or "
+        f"move {path.parent} aside to start with an empty journal"
     )
 
 

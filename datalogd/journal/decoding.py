@@ -17,7 +17,8 @@ from datalogd._util.timestamps import (
     many_from_micros,
     to_micros,
 )
-from datalogd.journal.chunks import FieldList, checksum, decode_data
+from datalogd.journal.chunks import FieldList, decode_data
+from datalogd.journal.damage import MOST_NOTED, is_sound
 from datalogd.journal.duplicates import REPEAT_WINDOW
 from datalogd.journal.errors import changed
 from datalogd.journal.labelings import ALL, Revision
@@ -25,12 +26,6 @@ from datalogd.journal.old_streams import OldStream
 from datalogd.journal.views import View, Views
 from datalogd.labels.zones import offset_of_value, parse_zone
 from datalogd.records import Batch, Record
-
-COLUMNS = (
-    "position, stream, layout, count, number, received, utc_offset, is_repeat, "
-    "checksum, data"
-)
-"""What `Decoder.chunk` needs from the table ``chunks``."""
 
 # This is twice as quick as calling Record.
 _record: Callable[[Any], Record] = partial(tuple.__new__, Record)
@@ -136,6 +131,8 @@ class Decoder:
         self._db = db
         (self.journal_id,) = db.execute("SELECT journal_id FROM meta").fetchone()
         self._assumed: dict[int, OldStream] = {}
+        self.damaged: set[int] = set()
+        """The positions of the chunks that have failed their checksums."""
         self.version: int | None = None
         """What ``state.version`` was at the last `refresh`."""
         self.refresh()
@@ -154,14 +151,21 @@ class Decoder:
 
     def chunk(self, row: Sequence[Any]) -> StoredChunk:
         """A row of `COLUMNS` as it read on arrival. Its checksum must be right."""
-        position, stream, layout, size, number, received, offset, again, crc, data = row
-        try:
-            numbers = (position, stream, layout, size, number or 0, received)
-            intact = crc == checksum(data, *numbers, (offset or 0) * SECOND)
-        except TypeError:
-            intact = False
-        if not intact:
-            raise changed(f"the records at position {position} have changed")
+        if (stored := self.chunk_if_sound(row)) is None:
+            raise changed(f"the records at position {row[0]} have changed")
+        return stored
+
+    def is_sound(self, row: Sequence[Any]) -> bool:
+        """Whether a row's checksum is right. If not, it is added to `damaged`."""
+        if not (sound := is_sound(row)) and len(self.damaged) < MOST_NOTED:
+            self.damaged.add(row[0])
+        return sound
+
+    def chunk_if_sound(self, row: Sequence[Any]) -> StoredChunk | None:
+        """The same as `chunk`, but a damaged chunk gives ``None``."""
+        if not self.is_sound(row):
+            return None
+        position, stream, layout, size, number, received, offset, again, _, data = row
         view = self.views.on_arrival(stream, layout, position)
         clocks, rows = decode_data(data, size, view.fields.stored.rows)
         salt = b""

@@ -14,6 +14,7 @@ from datalogd._util.packing import Chunk
 from datalogd._util.row_formats import Values
 from datalogd._util.timestamps import SECOND, DeviceTime, to_micros
 from datalogd.journal.chunks import FieldList, FieldLists, decode_data, signature
+from datalogd.journal.damage import COLUMNS, check_and_note
 from datalogd.journal.tail import CHUNKS_BY_TIME
 from datalogd.labels.labeller import Labeller
 from datalogd.labels.model import Labels
@@ -26,8 +27,7 @@ MOST_COMPARED = 1024
 """The most stored chunks that a new one is compared with, newest first."""
 
 _CANDIDATES = f"""
-    SELECT position, layout, number, count, utc_offset, data
-    FROM chunks WHERE position IN (
+    SELECT {COLUMNS} FROM chunks WHERE position IN (
         SELECT position FROM {CHUNKS_BY_TIME.format(stream=":stream")}
         WHERE number <= :last AND number + count > :first
         ORDER BY position DESC LIMIT {MOST_COMPARED}
@@ -107,7 +107,10 @@ class Duplicates:
             "latest": latest,
         }
         rows = self._db.execute(_CANDIDATES, parameters)
-        for position, layout, number, count, utc_offset, data in rows:
+        for row in rows:
+            if not check_and_note(self._db, row):
+                continue  # So a record that is sent again takes its place.
+            position, _, layout, count, number, _, utc_offset, _, _, data = row
             if (utc_offset is None) == (new.utc_offset is None):
                 fields = self._field_lists.get(layout)
                 clocks, stored = decode_data(data, count, fields.rows)

@@ -4,10 +4,11 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
+from datalogd.journal.damage import note_damage
 from datalogd.journal.database import (
     FILE_NAME,
     DirectoryLock,
@@ -35,6 +36,13 @@ def editing(directory: Path) -> Iterator[sqlite3.Connection]:
         if is_format_1(db):
             add_stand_ins(db)
         yield db
+
+
+def keep_note_of_damage(directory: Path, positions: set[int]) -> None:
+    """Have the status report show damage that a reader has passed over, if possible."""
+    if positions:
+        with suppress(JournalError), editing(directory) as db:
+            note_damage(db, positions)
 
 
 class Editor:

@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 from datalogd._util.timestamps import DAY
 from datalogd.journal.chunks import decode_clocks
+from datalogd.journal.damage import COLUMNS, check_and_note
 from datalogd.journal.tail import CHUNKS_BY_TIME, Tail
 
 EPOCHS_SEARCHED = 16
@@ -36,7 +37,7 @@ EPOCHS_SEARCHED = 16
 _CLOCK_RESET = 5 * 365 * DAY
 
 _STORED_WITHIN = f"""
-    SELECT number, count, earliest, data FROM chunks WHERE position IN (
+    SELECT earliest, {COLUMNS} FROM chunks WHERE position IN (
         SELECT position FROM (
             SELECT position, number, count
             FROM {CHUNKS_BY_TIME.format(stream=":stream")} LIMIT 4096
@@ -222,7 +223,10 @@ class Numbering:
         self._tail.settle_stream(stream)
         chunks = self._db.execute(_STORED_WITHIN, {"stream": stream, **gap._asdict()})
         found = set()
-        for first, count, earliest, data in chunks:
+        for earliest, *row in chunks:
+            if not check_and_note(self._db, row):
+                continue
+            _, _, _, count, first, *_, data = row
             clocks = decode_clocks(data, count)
             shift = min(clocks) - earliest  # The UTC offset, after any correction.
             for number, clock in enumerate(clocks, first):

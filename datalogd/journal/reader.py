@@ -18,6 +18,7 @@ from datalogd.journal.cursors import (
     read_cursors,
     read_probes,
 )
+from datalogd.journal.damage import COLUMNS, describe_damage
 from datalogd.journal.database import (
     FILE_NAME,
     connect_for_reading,
@@ -25,7 +26,8 @@ from datalogd.journal.database import (
     explained,
     transaction,
 )
-from datalogd.journal.decoding import COLUMNS, Decoder, StoredChunk, to_batches
+from datalogd.journal.decoding import Decoder, StoredChunk, to_batches
+from datalogd.journal.errors import JournalError
 from datalogd.journal.holes import count_removed
 from datalogd.journal.labelings import ALL
 from datalogd.journal.migrations import add_stand_ins, drop_stand_ins, is_format_1
@@ -95,9 +97,14 @@ class JournalReader:
         self.db.close()
 
     def batches(self, selection: Selection = _EVERYTHING) -> Iterator[Batch]:
-        """The selected records, in the order stored, in constant memory."""
+        """The selected records, in the order stored, in constant memory.
+
+        Damaged records are passed over, and raise `JournalError` at the end.
+        """
+        self.decoder.damaged.clear()
         for page in self.pages(selection):
             yield from to_batches(list(within_times(page.chunks, selection)))
+        self.report_damage()
 
     def gaps(self, selection: Selection = _EVERYTHING) -> Iterator[Gap]:
         """The gaps that are still open, by stream and then by number."""
@@ -131,6 +138,13 @@ class JournalReader:
                 self._has_stand_ins = False
             self.decoder.refresh()
             yield
+
+    def report_damage(self) -> None:
+        """Raise `JournalError` if this reader has passed over any damaged records."""
+        if self.decoder.damaged:
+            raise JournalError(
+                f"in {self.path}, {describe_damage(self.decoder.damaged)}"
+            )
 
     def assume(self, labelling: Labelling) -> None:
         """Know streams by the names of a configuration that no daemon has run yet."""
@@ -250,6 +264,10 @@ class JournalReader:
         position = positions.start
         while position < positions.stop:
             position = self.page(_EVERYTHING, position, positions.stop).next_position
+        # New records would get positions that a sink has passed already.
+        places = [cursor.position for cursor in self.cursors().values()]
+        if self.decoder.damaged and max(places, default=0) > positions.stop:
+            raise damaged(self.path, "its newest records have changed")
 
     def pages(self, selection: Selection, stop: int | None = None) -> Iterator[Page]:
         """The chunks that hold the selected records, and perhaps others beside them.
@@ -294,7 +312,8 @@ class JournalReader:
         condition = (
             "position >= coalesce((SELECT max(position) FROM chunks "
             "WHERE position <= :start), 0) AND position < :stop "
-            f"AND position + count > :start AND {_chunks_sql(selection)}"
+            "AND (position >= :start OR position + count > :start) "
+            f"AND {_chunks_sql(selection)}"
         )
         if correction is not None:
             condition += (
@@ -332,7 +351,8 @@ class JournalReader:
                 for row in rows:
                     if records <= 0 or values <= 0 or size <= 0:
                         return Page(chunks, row[0])
-                    stored = decoder.chunk(row)
+                    if (stored := decoder.chunk_if_sound(row)) is None:
+                        continue
                     chunks += decoder.corrected(stored, last)
                     count = len(stored.chunk.rows)
                     records -= count
@@ -391,4 +411,6 @@ def within_times(
 
 def _chunks_sql(selection: Selection) -> str:
     streams = selection.streams_sql("stream")
+    if not selection.has_times:
+        return streams  # A chunk's times have no checksum, so they are not relied on.
     return f"latest >= :earliest AND earliest <= :latest AND {streams}"

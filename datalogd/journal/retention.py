@@ -227,7 +227,10 @@ def _plan(db: sqlite3.Connection, rules: _Rules) -> _Step:
         )
         taken = min(places.values(), default=db.execute(END).fetchone()[0])
         chunks = db.execute(
-            "SELECT position + count, received, length(data) FROM chunks "
+            # A chunk's own count may be damaged, but it ends before the next begins.
+            "SELECT min(max(position + count, position + 1), coalesce((SELECT "
+            "min(position) FROM chunks AS later WHERE position > chunks.position), "
+            "position + count)), received, length(data) FROM chunks "
             f"ORDER BY position LIMIT {MOST_ROWS}"
         ).fetchall()
     stop = size = 0
@@ -306,6 +309,7 @@ def _remove_chunks(db: sqlite3.Connection, rules: _Rules) -> None:
         stop,
     )
     db.execute("DELETE FROM chunks WHERE position < ?", stop)
+    db.execute("DELETE FROM damage WHERE position < ?", stop)
     if stop[0]:
         add_leading_hole(db, *stop)
     release_pages(db, MOST_ROWS)

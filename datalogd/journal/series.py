@@ -10,8 +10,15 @@ from operator import itemgetter, le
 from typing import Any
 
 from datalogd._util.row_formats import BinaryRows, shortest_singles
-from datalogd._util.timestamps import DAY, EARLIEST, LATEST, SECOND
-from datalogd.journal.decoding import COLUMNS
+from datalogd._util.timestamps import (
+    DAY,
+    EARLIEST,
+    EARLIEST_PLAUSIBLE,
+    LATEST,
+    SECOND,
+    to_micros,
+)
+from datalogd.journal.damage import COLUMNS
 from datalogd.journal.names import possible_views
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.tail import CHUNKS_BY_TIME
@@ -21,9 +28,7 @@ from datalogd.records import Field, FieldType
 MOST_RECORDS = 1_000_000
 
 _PLOTTED = (FieldType.FLOAT, FieldType.INTEGER, FieldType.BOOLEAN)
-# Before 2 January 2000, a time is from a clock that was never set. The view
-# chunk_facts has the same limit.
-_PLAUSIBLE = 946_771_200 * SECOND
+_PLAUSIBLE = to_micros(EARLIEST_PLAUSIBLE)
 _VALUES_AT_ONCE = 200_000
 _TAIL = "chunks WHERE position >= (SELECT settled FROM meta) AND stream = :stream"
 
@@ -221,6 +226,8 @@ class StreamHistory:
         is_corrected = bool(decoder.views.labelings.of(self._stream).corrections)
         for row in rows:
             position, stream, layout, count, _, _, utc_offset, _, _, data = row
+            if not decoder.is_sound(row):
+                continue
             if count == 1 and not is_corrected:
                 # This is the commonest kind, and a day may hold 86,400.
                 clock = int.from_bytes(data[:8], "little", signed=True)

@@ -28,6 +28,7 @@ from datalogd.interfaces import (
     IRejectSink,
     RecordsRefused,
 )
+from datalogd.journal.damage import describe_damage, note_damage
 from datalogd.journal.database import (
     FILE_NAME,
     DirectoryLock,
@@ -112,6 +113,7 @@ class Journal(Service):
         self._reading = Worker(self.reactor, "datalogd journal reader")
         self._writer.start()
         super().startService()
+        self._note_damage(self._reader.decoder.damaged)
 
     def stopService(self) -> Deferred[None]:
         """Finish the commits that are pending, and close the files."""
@@ -202,10 +204,21 @@ class Journal(Service):
             return fail(JournalError("the journal is not open"))
 
         def run() -> T:
-            with explained(self._reader.path):
-                return work(self._reader, *args, **kwargs)
+            self._reader.decoder.damaged = damaged = set[int]()
+            try:
+                with explained(self._reader.path):
+                    return work(self._reader, *args, **kwargs)
+            finally:
+                if damaged:
+                    self.reactor.callFromThread(self._note_damage, damaged)
 
         return self._reading.call(run).addErrback(self._read_failed)
+
+    def _note_damage(self, positions: set[int]) -> None:
+        if positions:
+            self._log.error("{damage}", damage=describe_damage(positions))
+            # If this fails, the next reader to meet the damage notes it.
+            self.transact(note_damage, positions).addErrback(lambda failure: None)
 
     def _read_failed(self, failure: Failure) -> Failure:
         if isinstance(failure.value, JournalDamaged):
@@ -290,7 +303,8 @@ class Journal(Service):
     def _failed(self, error: JournalError) -> None:
         if self._damaged:
             return
-        # What is stored after damage might never reach a sink, so that is final.
+        # This is not damage to a chunk, which is passed over, but to the file or to
+        # what chunks share. New records might never reach a sink, so it is final.
         self._damaged = isinstance(error, JournalDamaged)
         if self.error is None or self._damaged:
             self._log.error(

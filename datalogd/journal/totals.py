@@ -7,6 +7,7 @@ from typing import Any
 
 from datalogd._util.timestamps import time_text
 from datalogd.journal.cursors import read_cursors
+from datalogd.journal.damage import describe_damage, noted_damage
 from datalogd.journal.holes import count_removed
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.refusals import count_overflow
@@ -39,6 +40,7 @@ def read_totals(
         }
         rejects = dict(db.execute("SELECT precious, count FROM reject_totals"))
         overflow = count_overflow(db)
+        damage = noted_damage(db)
     size = 0
     for suffix in ("", "-wal"):
         with suppress(FileNotFoundError):
@@ -49,6 +51,7 @@ def read_totals(
         "sinks": sinks,
         "rejects": {"count": sum(rejects.values()), "only_copies": rejects[1]},
         "overflow": overflow,
+        "damage": describe_damage(damage) if damage else None,
         "disk": {"journal": size, "free": disk.free, "total": disk.total},
     }
 

@@ -8,8 +8,9 @@ command was killed.
 import sqlite3
 from collections.abc import Callable
 
+from datalogd.journal.damage import COLUMNS
 from datalogd.journal.database import release_pages
-from datalogd.journal.decoding import COLUMNS, Decoder
+from datalogd.journal.decoding import Decoder
 from datalogd.journal.editor import Editor
 from datalogd.journal.holes import add_hole
 from datalogd.journal.tail import END
@@ -140,7 +141,9 @@ def _index_new_times(db: sqlite3.Connection, id: int, start: int, end: int) -> i
         if len(moves) >= MOST_ROWS or records >= MOST_RECORDS:
             stop = row[0]
             break
-        parts = decoder.corrected(decoder.chunk(row))
+        if (stored := decoder.chunk_if_sound(row)) is None:
+            continue
+        parts = decoder.corrected(stored)
         times = [time for part in parts for time in part.times()]
         records += len(times)
         if (min(times), max(times)) != (earliest, latest):

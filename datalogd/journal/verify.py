@@ -4,7 +4,7 @@ import sqlite3
 import struct
 from collections.abc import Callable, Generator, Iterator
 
-from datalogd.journal.decoding import COLUMNS
+from datalogd.journal.damage import COLUMNS
 from datalogd.journal.errors import JournalError
 from datalogd.journal.holes import count_removed
 from datalogd.journal.reader import JournalReader

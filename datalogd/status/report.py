@@ -195,6 +195,8 @@ def _journal_problems(stored: Json | str) -> Iterator[Problem]:
         kept = counted(only_copies, "reject")
         message = f"{kept} held nowhere else; see `datalogd rejects`"
         yield Subject("rejects", "rejects").warning(message)
+    if damage := stored["damage"]:
+        yield JOURNAL.error(damage, part="damage")
     for sink, count in stored["overflow"].items():
         message = (
             f"its allowance of rejects is full, so the journal keeps "

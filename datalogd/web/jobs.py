@@ -12,11 +12,15 @@ import json
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from datalogd.journal import JournalError, JournalReader, Selection
 from datalogd.journal.database import explained
+from datalogd.journal.editor import keep_note_of_damage
 from datalogd.journal.series import CannotPlot
 from datalogd.status.export import export
 from datalogd.status.series import read_series
@@ -39,13 +43,21 @@ def main() -> None:
         print(status, json.dumps(answer, separators=(",", ":")), flush=True)
 
 
+@contextmanager
+def _reading(directory: str) -> Iterator[JournalReader]:
+    """A reader. Any damage that it passes over becomes a problem on the page."""
+    with JournalReader(directory) as reader:
+        yield reader
+    keep_note_of_damage(Path(directory), reader.decoder.damaged)
+
+
 def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
     source, station, table = names
     span = {key: datetime.fromisoformat(time) for key, time in times.items()}
     selection = Selection(sources=[source], stations=[station], tables=[table], **span)
     try:
         with (
-            JournalReader(directory) as reader,
+            _reading(directory) as reader,
             open(1, "w", encoding="utf-8", errors="backslashreplace") as output,
         ):
             export(reader, selection, "csv", output)
@@ -55,7 +67,7 @@ def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
 
 def _plot(directory: str, **query: Any) -> tuple[int, object]:
     try:
-        with JournalReader(directory) as reader, explained(reader.path):
+        with _reading(directory) as reader, explained(reader.path):
             return 200, read_series(reader, **query)
     except CannotPlot as error:
         return 400, str(error)

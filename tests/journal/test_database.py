@@ -37,7 +37,6 @@ class RefusalTests(JournalCase):
             b"not a database" * 1000,
             bytes(4096) + whole[4096:],
             whole[:middle] + b"\xff" * 4096 + whole[middle + 4096 :],
-            whole.replace(b"note 100", b"note 101"),
         ]:
             self.assertIn("Restore it from a backup", self.refusal(content))
         self.path.write_bytes(whole)
@@ -63,15 +62,16 @@ class RefusalTests(JournalCase):
         error = self.assertRaises(JournalError, self.open)
         self.assertIn("is missing, but its log", str(error))
 
-    def test_damage_that_is_found_later_ends_acknowledgements(self):
+    def test_damage_to_what_new_records_share_ends_acknowledgements(self):
         self.open()
         with closing(sqlite3.connect(self.path)) as db, db:
-            db.execute("UPDATE chunks SET number = 7 WHERE position = 100")
+            db.execute("UPDATE layouts SET fields = '[]'")
+            db.execute("UPDATE state SET version = version + 1")
         reading = self.journal.read(lambda reader: list(reader.batches()))
         self.assertRaises(JournalError, self.clock.wait, reading)
         self.clock.advance(60)
         self.assertRaises(JournalError, self.write, batch([1]))
-        self.assertIn("position 100", self.journal.error)
+        self.assertIn("list of fields 1", self.journal.error)
 
     def test_no_journal(self):
         error = self.assertRaises(JournalError, JournalReader, self.directory / "x")

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import signal
 import sqlite3
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -74,7 +73,6 @@ class AtStartTests(Case):
             lambda: os.truncate(self.path, 0),
             lambda: os.truncate(self.path, size - PAGE),
             lambda: overwrite(self.path, 0, bytes(100)),
-            lambda: misspell(self.path, self.mark),
         )
 
     def test_a_changed_name(self):
@@ -165,12 +163,11 @@ class WhileRunningTests(Case):
     def test_a_record_changes_before_a_sink_has_it(self):
         plant = self.collect(sinks=())
         plant.daemon.stop()
-        # Written after the check at the start, and before the sink reads.
-        plant.daemon.start()
         misspell(self.path, self.mark)
-        plant.wait_for_fresh_records()
         plant.sinks = ["jsonl"]
         plant.daemon.configure(plant.config())
-        plant.daemon.process.send_signal(signal.SIGHUP)
-        self.assert_stops_acknowledging("is damaged")
-        self.assertEqual(list(plant.out.rglob("*.jsonl")), [])
+        plant.daemon.start()
+        plant.wait_for_fresh_records()
+        plant.wait(lambda: list(plant.out.rglob("*.jsonl")), "the sink to go on")
+        plant.wait(lambda: "passed over" in plant.get("/api/status")[1], "a problem")
+        self.assertEqual(plant.get("/healthz")[0], 200)
