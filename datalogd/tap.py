@@ -9,14 +9,16 @@ from typing import Any, ClassVar, cast
 
 from twisted.application.service import IService, MultiService
 from twisted.internet.defer import Deferred
-from twisted.logger import Logger
+from twisted.logger import ILogObserver, Logger
 from twisted.python import usage
+from twisted.python.components import Componentized
 from twisted.python.failure import Failure
 
 from datalogd._util.deferreds import as_deferred
 from datalogd._util.reactors import global_reactor
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import Config, load_config
+from datalogd.daemon.log_file import file_observer
 from datalogd.daemon.process import (
     ExitDeadline,
     Launcher,
@@ -70,7 +72,8 @@ class _Daemon(MultiService):
         self._reactor = reactor
         self._steady = SteadyReactor(reactor)
         steady = cast(IReactor, self._steady)
-        self._launcher = Launcher(options.parent or {})
+        self._twistd: dict[str, Any] = options.parent or {}
+        self._launcher = Launcher(self._twistd)
         self._deadline = ExitDeadline(self._launcher)
         # The paths are made absolute, because twistd may change directory.
         self._path = options["config"] and options["config"].absolute()
@@ -88,6 +91,14 @@ class _Daemon(MultiService):
             self._collector = Collector(steady, self._load())
             check_unlocked(self._collector.config.data)
         self._collector.setServiceParent(self)
+
+    def setServiceParent(self, parent: Any) -> None:
+        """twistd calls this with its application, before it starts to log."""
+        super().setServiceParent(parent)
+        if self._twistd and isinstance(parent, Componentized):
+            observer = file_observer(self._twistd, self._reactor)
+            if observer is not None:
+                parent.setComponent(ILogObserver, observer)
 
     def privilegedStartService(self) -> None:
         self._launcher.forked()
