@@ -45,6 +45,7 @@ from datalogd.options import (
     suggestion,
 )
 from datalogd.plugins import Installed, as_source_factory
+from datalogd.protocols.factory import RecordFactory
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.sinks.forwarding import Forwarding
 from datalogd.status.configured import Configured
@@ -63,6 +64,9 @@ class Source(MultiService):
 
     factory: Any = None
     """The protocol's factory. It is built later, since it needs `diagnosis`."""
+
+    holds_records = False
+    """Whether it has stopped with records in memory that are yet to be stored."""
 
     def __init__(self, reactor: IReactor, name: str, protocol: str) -> None:
         super().__init__()
@@ -93,8 +97,27 @@ class Source(MultiService):
     async def _stop(self) -> None:
         await super().stopService()
         self.diagnosis.stop()
-        drained = as_deferred(as_source_factory(self.factory).drain())
-        await wait_for(self._reactor, DRAIN_SECONDS, drained)
+        await self._drain()
+
+    def retire(self) -> None:
+        """Have the factory keep its records past the stop, until they can be stored."""
+        if isinstance(self.factory, RecordFactory):
+            self.factory.is_replaced = True
+
+    def give_up(self) -> Deferred[None]:
+        """Undo `retire`, and try one last time to store what the factory holds."""
+        if isinstance(self.factory, RecordFactory):
+            self.factory.is_replaced = False
+        return Deferred.fromCoroutine(self._drain())
+
+    async def _drain(self) -> None:
+        def drained(result: object) -> object:
+            self.holds_records = False
+            return result
+
+        self.holds_records = True
+        draining = as_deferred(as_source_factory(self.factory).drain()).addBoth(drained)
+        await wait_for(self._reactor, DRAIN_SECONDS, draining)
 
 
 @dataclass

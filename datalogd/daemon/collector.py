@@ -12,7 +12,13 @@ from datalogd._util.logs import describe, printable
 from datalogd.daemon.assembly import Parts, Source, assemble
 from datalogd.daemon.config import Config
 from datalogd.daemon.process import descriptor_limit
-from datalogd.daemon.reloading import Interrupted, Reload, listeners_in, stop_all
+from datalogd.daemon.reloading import (
+    Interrupted,
+    Reload,
+    RetiredSources,
+    listeners_in,
+    stop_all,
+)
 from datalogd.interfaces import IReactor
 from datalogd.journal import Journal, JournalError, Limits
 from datalogd.journal.retention import Retention
@@ -50,6 +56,7 @@ class Collector(Service):
         self.journal.relabel(self._parts.labelling)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
         self._reloading = DeferredLock()
+        self._retired = RetiredSources()
         self.web = Web(reactor, self, options)
         _raise_problems(options)
         self._fixed = _needing_restart(config)
@@ -123,7 +130,9 @@ class Collector(Service):
     async def _stop(self) -> None:
         parts = [*self._network_services(), *self.forwarders.values(), self._retention]
         # A reload that is under way gives up, once what it is stopping has stopped.
-        stopped = gatherResults([stop_all(parts), self._reloading.run(succeed, None)])
+        stopped = gatherResults(
+            [stop_all(parts), self._reloading.run(self._retired.give_up)]
+        )
         await wait_for(self.reactor, STOP_SECONDS, stopped)
         await self.journal.stopService()
 
@@ -178,6 +187,7 @@ class Collector(Service):
         finally:
             self._retention.sinks = frozenset(self.forwarders)
         self._retention.change(wanted.policy)
+        self._retired.add(change.sources.leaving)
         await change.finish()
         return change
 

@@ -1,12 +1,13 @@
 """Changing the parts of a running collector: all that differ, or none."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Generic, TypeVar
 
 from twisted.application.service import IService, IServiceCollection
 from twisted.internet import defer
-from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.internet.defer import Deferred, DeferredList, gatherResults, maybeDeferred
 from twisted.logger import Logger
 
 from datalogd._util.deferreds import Signal
@@ -20,12 +21,35 @@ from datalogd.sinks.forwarder import Forwarder
 T = TypeVar("T", Source, Forwarder)
 
 LISTEN_SECONDS = 30
+MOST_RETIRED = 5
+"""How many reloads of one source keep its records, within one storage outage."""
 
 _log = Logger(namespace="datalogd")
 
 
 class Interrupted(Exception):
     """The collector began to stop during a reload."""
+
+
+class RetiredSources:
+    """Sources that reloads have stopped, and whose records wait for storage."""
+
+    def __init__(self) -> None:
+        self._sources: list[Source] = []
+
+    def add(self, leaving: Iterable[Source]) -> None:
+        """Take sources that are about to stop."""
+        self._sources = [each for each in self._sources if each.holds_records]
+        counts = Counter(each.name for each in self._sources)
+        for source in leaving:
+            if counts[source.name] < MOST_RETIRED:
+                source.retire()
+                self._sources.append(source)
+
+    async def give_up(self) -> None:
+        """Try one last time to store their records, as the process is ending."""
+        sources, self._sources = self._sources, []
+        await gatherResults([source.give_up() for source in sources])
 
 
 class _Difference(Generic[T]):

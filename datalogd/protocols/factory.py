@@ -59,6 +59,12 @@ class RecordFactory(ClientFactory):
     decode_flags: Sequence[str] = ()
     """The switches that ``datalogd decode`` needs for this source's traffic."""
 
+    is_replaced = False
+    """Whether a reload has stopped this source while the process goes on.
+
+    A `Spool` then keeps trying when it is drained, instead of trying once more.
+    """
+
     def __init__(
         self,
         sink: IRecordSink,

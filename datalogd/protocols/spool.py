@@ -79,10 +79,13 @@ class Spool:
             self._write()
 
     def drain(self) -> Deferred[None]:
-        """Try once more to store everything, and fire when that has ended."""
+        """Try once more to store everything, and fire when that has ended.
+
+        After a reload, keep trying instead, and fire when everything is stored.
+        """
         if not self:
             return succeed(None)
-        self._draining = True
+        self._draining = not self._factory.is_replaced
         emptied = self._emptied.wait()
         if self._timer.pending:
             self._write()

@@ -3,15 +3,17 @@
 import socket
 
 from twisted.internet import reactor
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, fail
 from twisted.trial.unittest import TestCase
 
 from datalogd._util.deferreds import sleep
-from datalogd.daemon import reloading
+from datalogd.daemon import assembly, reloading
 from datalogd.daemon.collector import Collector
 from datalogd.daemon.config import load_config
+from datalogd.journal import JournalReader
 from datalogd.journal.cursors import read_cursors
 from datalogd.links.acceptor import Acceptor
+from datalogd.records import Field, FieldType, Record
 from tests.support.journals import batch
 from tests.support.processes import free_port, scratch
 from tests.system.operating import source
@@ -76,6 +78,59 @@ class ReloadTests(TestCase):
         while (await collector.journal.transact(read_cursors))["out"].position < 2:
             await sleep(reactor, 0.01)
         self.assertEqual(collector.forwarders["out"].status.delivered, 1)
+
+    def spool_in_an_outage(self, value):
+        """Give the source ``plc`` a record that cannot be sent again, or stored."""
+        self.patch(assembly, "DRAIN_SECONDS", 0.01)
+        factory = self.collector.sources["plc"].factory
+        store = factory.store
+        factory.store = lambda batch: fail(OSError()) if self.is_down else store(batch)
+        self.is_down = True
+        stream = factory.stream("1", "0", [Field("a", FieldType.INTEGER)])
+        now = factory.now()
+        factory.spool.add(stream, Record(None, now, (value,), None, now))
+        return factory
+
+    def plc(self, more=""):
+        listen = f"tcp:{self.port}:interface=127.0.0.1"
+        return f'[sources.plc]\nprotocol = "net0"\nlisten = "{listen}"\n{more}\n'
+
+    def stored_values(self):
+        with JournalReader(self.collector.config.data) as reader:
+            return sorted(r.values[0] for b in reader.batches() for r in b.records)
+
+    async def test_spooled_records_outlast_a_change_and_a_removal_in_an_outage(self):
+        self.start(self.plc())
+        first = self.spool_in_an_outage(1)
+        await self.reload(self.plc("silence = 9"))
+        second = self.spool_in_an_outage(2)
+        await self.reload("")
+        self.assertEqual((self.collector.sources, self.stored_values()), ({}, []))
+        self.is_down = False
+        while first.spool or second.spool:
+            await sleep(reactor, 0.02)
+        self.assertEqual(self.stored_values(), [1, 2])
+
+    async def test_a_stop_makes_a_last_try_for_records_that_outlasted_a_reload(self):
+        self.start(self.plc())
+        self.spool_in_an_outage(1)
+        await self.reload("")
+        self.is_down = False
+        self.patch(assembly, "DRAIN_SECONDS", 5)
+        await self.collector.stopService()
+        self.assertEqual(self.stored_values(), [1])
+
+    async def test_records_that_outlast_reloads_are_bounded_and_drops_counted(self):
+        self.patch(reloading, "MOST_RETIRED", 1)
+        collector = self.start(self.plc())
+        first = self.spool_in_an_outage(1)
+        await self.reload(self.plc("silence = 8"))
+        self.spool_in_an_outage(2)
+        await self.reload(self.plc("silence = 9"))
+        counters = collector.sources["plc"].factory.counters
+        self.assertEqual((len(first.spool), counters["dropped_records"]), (1, 1))
+        await collector.stopService()
+        self.assertEqual(first.counters["dropped_records"], 1)
 
     async def test_a_port_passes_to_another_source_without_closing(self):
         collector = self.start(source("a", self.port))

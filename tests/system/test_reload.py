@@ -1,10 +1,12 @@
 """SIGHUP, on the real daemon."""
 
+import resource
 import signal
 import socket
 
 from twisted.trial.unittest import SynchronousTestCase
 
+from tests.protocols.net0.examples import frame
 from tests.support.processes import free_port, wait_until
 from tests.system.operating import Rig, Station, notebook, source
 from tests.system.test_sixnet import listening_on
@@ -65,6 +67,26 @@ class ReloadTests(SynchronousTestCase):
         daemon.stop()
         numbers = [int(note) for note in daemon.notes() if note.isdigit()]
         self.assertEqual(numbers, list(range(50)))
+
+    def test_records_in_memory_survive_a_reload_while_nothing_can_be_stored(self):
+        port = free_port()
+        listen = f"tcp:{port}:interface=127.0.0.1"
+        plc = f'[sources.plc]\nprotocol = "net0"\nlisten = "{listen}"\naddress = 0\n'
+        daemon = Rig(self, plc).start()
+        # This is room enough for the log, but not for the journal.
+        pid, size = daemon.process.pid, resource.RLIMIT_FSIZE
+        usual = resource.prlimit(pid, size)
+        resource.prlimit(pid, size, (8000, usual[1]))
+        with socket.create_connection(("127.0.0.1", port), 60) as link:
+            link.sendall(b"".join(frame(0, 1, data=[byte]) for byte in range(3)))
+        wait_until(lambda: "cannot store records" in daemon.log, "the outage")
+        self.assertIn("sources changed: plc", daemon.reload(plc + "silence = 99"))
+        self.assertEqual(daemon.list("export"), [])
+
+        resource.prlimit(pid, size, usual)
+        wait_until(lambda: len(daemon.list("export")) == 3, "the records")
+        daemon.stop()
+        self.assertNotIn("dropp", daemon.log)
 
     def test_a_storm_of_signals_through_reloads_and_the_stop(self):
         port = free_port()
