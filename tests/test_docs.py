@@ -54,12 +54,16 @@ class DocsTests(JournalCase):
             except SystemExit as exit:
                 self.assertFalse(exit.code, f"{where}: {errors.getvalue()}")
 
-    def test_every_configuration_loads(self):
+    def test_every_configuration_can_be_added_to_the_file_that_init_writes(self):
+        """One that has the table ``[sources.field]`` takes the place of init's."""
+        written = (ROOT / "datalogd" / "cli" / "template.toml").read_text("utf-8")
+        without_field = re.sub(r"(?ms)^\[sources\.field\]\n.*?\n\n", "", written)
         path = self.directory / "datalogd.toml"
         found = list(blocks("toml"))
         self.assertGreater(len(found), 15)
         for page, text in found:
-            path.write_text(text, "utf-8")
+            start = without_field if "[sources.field]" in text else written
+            path.write_text(start + text, "utf-8")
             try:
                 Collector(self.clock, load_config(path))
             except Exception as error:

@@ -101,6 +101,8 @@ def _unmarked_text(data: bytes) -> str:
 
 def _hint(text: str, error: Exception) -> str:
     """A syntax error's likely cause. The line is not shown: it may hold a secret."""
+    if re.match(r"Cannot declare .* twice", str(error)):
+        return "; move this table's keys to the earlier table of the same name"
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     return next((f"; {hint}" for mark, hint in _HINTS if re.search(mark, line)), "")

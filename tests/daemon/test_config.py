@@ -35,6 +35,7 @@ class ConfigTests(SynchronousTestCase):
     def test_a_mistake_of_syntax_gets_its_line_and_a_hint_but_shows_no_secret(self):
         for line, hint in [
             ("password = “hunter2”", "curly quotes"),
+            ("[sources.a]\n[sources.a]", "earlier table"),
             ('password =\u00a0"hunter2"', "invisible"),
             (r'password = "C:\hunter2"', "backslash twice"),
             ("password = hunter2", "needs quotes"),
