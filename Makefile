@@ -6,8 +6,10 @@ TRIAL = $(BIN)/python -m twisted.trial
 
 .PHONY: run test test-all lint docs benchmark clean
 
+# The demo runs in a directory of its own, so that it finds no ./datalogd.toml.
 run: $(VENV)/.run
-	$(BIN)/twistd -n --pidfile= datalogd --demo
+	mkdir -p datalogd-demo
+	cd datalogd-demo && "$(abspath $(BIN))/datalogd" run --demo --data .
 
 # The quick tests, in parallel; or those that TESTS names, one at a time.
 test: $(VENV)/.test

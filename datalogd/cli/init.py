@@ -57,7 +57,7 @@ def _run(arguments: Namespace) -> None:
     print(
         f"wrote {path}. Edit it, then run:\n"
         f"  datalogd check{flag}\n"
-        f"  twistd -n --pidfile= datalogd{flag}",
+        f"  datalogd run{flag}",
         file=sys.stderr,
     )
 

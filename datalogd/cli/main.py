@@ -22,6 +22,7 @@ from datalogd.verbs import CommandError
 VERBS = {
     "init": "write a commented configuration file",
     "check": "report every mistake in a configuration",
+    "run": "start the collector, in the foreground",
     "status": "show links, streams and sinks, problems first",
     "export": "print stored records",
     "gaps": "list missing record numbers",
@@ -51,8 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not argv:
         parser.print_help(sys.stderr)
         return 2
-    if argv[0] in ("run", "start", "serve") or argv[0].startswith("--demo"):
-        parser.error(f"{parser.epilog}".replace("To", "to", 1))
+    if argv[0] in ("start", "serve") or argv[0].startswith("--demo"):
+        parser.error("to start the collector: datalogd run [--demo]")
     arguments = parser.parse_args(argv)
     try:
         status = _run(arguments)
@@ -88,8 +89,8 @@ def build_parser(chosen: str | None) -> ArgumentParser:
     """The parser. Plugins are looked for only if `chosen` is not one of `VERBS`."""
     parser = LazyParser(
         prog="datalogd",
-        description="Work with a collector's data and devices.",
-        epilog="To start the collector itself: twistd -n --pidfile= datalogd",
+        description="Run a collector, and work with its data and devices.",
+        epilog="To start the collector: datalogd run, or twistd -n --pidfile= datalogd",
     )
     parser.add_argument("--version", action="version", version=__version__)
     verbs = parser.add_subparsers(metavar="VERB", required=True)

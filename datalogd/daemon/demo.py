@@ -98,6 +98,13 @@ class Demo(MultiService):
             }
         options = Options(table, directory=config.options.directory)
         options.path("data", None)
+        if config.path and (config.options.get("sources") or table.get("sinks")):
+            options.warn(
+                "--demo",
+                f"{config.path} has sources or sinks of its own, so made-up records "
+                f"will join the real ones in {config.data} and reach every sink. To "
+                "keep them apart, run the demo in an empty directory",
+            )
         return replace(config, options=options)
 
     def _history(self, interval: int) -> dict[str, Any]:

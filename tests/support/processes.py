@@ -136,6 +136,8 @@ class Daemon:
         self._environment = {**os.environ, **(environment or {})}
         self._prefix = prefix
         self.twistd_options = ["-n", "--pidfile="]
+        self.command = None
+        """What to run in place of twistd and its options, if anything."""
         self.directory = directory or scratch(case)
         self.config = self.directory / "datalogd.toml"
         self.data = self.directory / "datalogd-data"
@@ -154,7 +156,8 @@ class Daemon:
 
     def launch(self, *arguments):
         """Start, without waiting."""
-        command = [*self._prefix, *TWISTD, *self.twistd_options, "datalogd"]
+        twistd = [*TWISTD, *self.twistd_options, "datalogd"]
+        command = [*self._prefix, *(self.command or twistd)]
         with (self.directory / "output.log").open("wb") as output:
             self.process = spawn(
                 self._case,
