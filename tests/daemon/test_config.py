@@ -35,7 +35,6 @@ class ConfigTests(SynchronousTestCase):
     def test_a_mistake_of_syntax_gets_its_line_and_a_hint_but_shows_no_secret(self):
         for line, hint in [
             ("password = “hunter2”", "curly quotes"),
-            ("[sources.a]\n[sources.a]", "earlier table"),
             ('password =\u00a0"hunter2"', "invisible"),
             (r'password = "C:\hunter2"', "backslash twice"),
             ("password = hunter2", "needs quotes"),
@@ -43,6 +42,10 @@ class ConfigTests(SynchronousTestCase):
             error = self.assertRaises(ConfigError, self.load, f"\n{line}\n".encode())
             self.assertRegex(str(error), f"line 2.*{hint}")
             self.assertNotIn("hunter2", str(error))
+
+    def test_a_table_that_is_given_twice_gets_a_hint(self):
+        error = self.assertRaises(ConfigError, self.load, b"[sources.a]\n" * 2)
+        self.assertRegex(str(error), "line 2.*to the earlier table")
 
     def test_files_that_are_no_configuration(self):
         for data, reason in [
