@@ -11,6 +11,7 @@ __all__ = [
     "Correction",
     "Field",
     "FieldType",
+    "LoggerDetails",
     "Record",
     "Reject",
     "Stream",
@@ -43,6 +44,17 @@ class Field(NamedTuple):
     unit: str = ""
 
 
+class LoggerDetails(NamedTuple):
+    """What the header of an imported file said of a stream."""
+
+    logger: tuple[str, ...]
+    """The model, serial number, operating system, program and program's signature."""
+    units: tuple[str, ...]
+    """For each field. A field that has a unit of its own may differ from this."""
+    processing: tuple[str, ...]
+    """For each field, how the logger worked it out, such as ``Avg``."""
+
+
 @dataclass(frozen=True, slots=True)
 class Stream:
     """One table of one station, with the fields that it has at present.
@@ -55,6 +67,8 @@ class Stream:
     table: str
     fields: tuple[Field, ...]
     protocol: str = ""
+    details: LoggerDetails | None = field(default=None, repr=False, compare=False)
+    """These are known once a file has been imported, and may change with the next."""
     key: tuple[str, str, str] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

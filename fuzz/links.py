@@ -16,7 +16,7 @@ from datalogd._util.packing import pack
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
 from datalogd.journal.migrations import create_tables
-from datalogd.journal.rejects import store_reject
+from datalogd.journal.rejects import Allowances, store_reject
 from datalogd.protocols.explanation import Explanation
 from datalogd.records import Batch, Reject
 from tests.support.fakes import (
@@ -147,7 +147,7 @@ def check_storable(batches: Iterable[Batch], rejects: Iterable[Reject] = ()) -> 
             intake.store(pack(batch), 0, {})
         intake.tail.settle()
         for reject in rejects:
-            store_reject(db, intake.limits, reject, 0)
+            store_reject(db, Allowances(intake.limits), reject, 0)
     finally:
         db.execute("ROLLBACK")
 

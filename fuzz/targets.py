@@ -9,6 +9,7 @@ from datalogd.protocols.net0.explain import explain as explain_net0
 from datalogd.protocols.sixnet.datalog import NUMBERS, read_receipt
 from datalogd.protocols.sixnet.explain import explain as explain_sixnet
 from datalogd.protocols.sixnet.wire import Frame, Parser
+from fuzz.files import FileTarget
 from fuzz.links import LinkTarget
 from fuzz.toa5 import Toa5Target
 from tests.protocols.ldep import examples as lines
@@ -156,4 +157,5 @@ TARGETS: dict[str, LinkTarget | Toa5Target] = {
         [_BREAK.join(each[2:3] + each[4:-1] for each in _SET_UP)],
     ),
     "toa5": Toa5Target(),
+    "files": FileTarget(),
 }

@@ -29,6 +29,9 @@ class SeedTests(SynchronousTestCase):
     def test_toa5(self):
         run_seeds("toa5")
 
+    def test_files(self):
+        run_seeds("files")
+
 
 class SensitivityTests(SynchronousTestCase):
     def test_acknowledging_without_waiting_for_storage_is_noticed(self):

@@ -7,7 +7,7 @@ never change.
 import json
 import struct
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from itertools import compress, count, groupby, product, repeat
 from operator import add, ne
@@ -179,6 +179,34 @@ class ImportedRows(JsonRows):
     """The same rows under another name, which marks records that came from a file."""
 
     spec = "imported"
+
+    def encode_columns(
+        self,
+        columns: Sequence[Sequence[Any]],
+        offsets: Mapping[int, Sequence[int | None]],
+        count: int,
+    ) -> Sequence[bytes]:
+        """`count` rows, from the values of each field, which must fit its type.
+
+        A time is given as a clock reading. `offsets` has the UTC offset of each, by
+        the index of its field.
+        """
+        rows = list(zip(*columns, strict=True)) if columns else [()] * count
+        if not self._stamps and not self._has_text:
+            return self.encode_for_ids(rows)
+        if self._stamps:
+            aheads = zip(*(offsets[index] for index in self._stamps), strict=True)
+            rows = list(map(self._with_offsets, rows, aheads))
+        return [_to_json(row).encode("ascii") for row in rows]
+
+    def _with_offsets(self, values: Values, aheads: Sequence[int | None]) -> Any:
+        row: list[Any] = list(values)
+        offsets = {}
+        for index, ahead in zip(self._stamps, aheads, strict=True):
+            if ahead is not None:
+                row[index] -= ahead * SECOND
+                offsets[index] = ahead
+        return [*row, offsets] if offsets else row
 
 
 def _storable(field: Field, value: Value) -> Value:

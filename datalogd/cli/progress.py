@@ -11,9 +11,13 @@ class Progress:
     """Shows progress on standard error, if that is a terminal and the output is not.
 
     With `beside_output`, the command prints nothing meanwhile, so both may be one.
+    With `leaves_text`, the last text stays when the work is done.
     """
 
-    def __init__(self, total: int, *, beside_output: bool = False) -> None:
+    def __init__(
+        self, total: int, *, beside_output: bool = False, leaves_text: bool = True
+    ) -> None:
+        self._leaves_text = leaves_text
         self._total = max(total, 1)
         self._wanted = sys.stderr.isatty() and (
             beside_output or not sys.stdout.isatty()
@@ -26,7 +30,8 @@ class Progress:
 
     def __exit__(self, failed: object, *_: object) -> None:
         if self._wanted and self._text:
-            sys.stderr.write("\r\x1b[K" + ("" if failed else f"{self._text}\n"))
+            is_left = self._leaves_text and not failed
+            sys.stderr.write("\r\x1b[K" + (f"{self._text}\n" if is_left else ""))
 
     def show(self, done: float, text: str) -> None:
         """Note how far the work has got."""

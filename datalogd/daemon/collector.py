@@ -22,6 +22,7 @@ from datalogd.daemon.reloading import (
 from datalogd.interfaces import IReactor
 from datalogd.journal import Journal, JournalError, Limits
 from datalogd.journal.retention import Retention
+from datalogd.journal.watch import ImportWatch
 from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError, Options
@@ -55,6 +56,7 @@ class Collector(Service):
         self._parts = assemble(self.journal, options, self._descriptors)
         self.journal.relabel(self._parts.labelling)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
+        self._imports = ImportWatch(self.journal)
         self._reloading = DeferredLock()
         self._retired = RetiredSources()
         self.web = Web(reactor, self, options)
@@ -92,6 +94,7 @@ class Collector(Service):
         for service in (*self.forwarders.values(), *self._network_services()):
             service.startService()
         self._retention.startService()
+        self._imports.startService()
         self.listening = Deferred.fromCoroutine(self._announce())
 
     def stopService(self) -> Deferred[None]:
@@ -128,6 +131,7 @@ class Collector(Service):
         _log.info("storing records in {directory}", directory=self.journal.directory)
 
     async def _stop(self) -> None:
+        self._imports.stopService()
         parts = [*self._network_services(), *self.forwarders.values(), self._retention]
         # A reload that is under way gives up, once what it is stopping has stopped.
         stopped = gatherResults(

@@ -8,12 +8,14 @@ from hashlib import blake2b
 from zlib import crc32
 
 from datalogd._util.cache import BoundedCache
-from datalogd._util.row_formats import ImportedRows, RowFormat, row_format
+from datalogd._util.row_formats import ImportedRows, JsonRows, RowFormat, row_format
 from datalogd.journal.errors import changed
 from datalogd.records import Field, FieldType
 
-IMPORTED_LAYOUTS = f"(SELECT id FROM layouts WHERE row_format = '{ImportedRows.spec}')"
-"""SQL for the layouts of the chunks that came from files, and not from stations."""
+IS_IMPORTED = f"""EXISTS (
+    SELECT 1 FROM layouts WHERE layouts.id = {{}} AND row_format = '{ImportedRows.spec}'
+)"""
+"""SQL for whether records came from a file. Fill in the id of their layout."""
 
 _FIELDS_CACHED = 50_000
 
@@ -63,6 +65,12 @@ class FieldList:
         """Whether records with this list came from a file."""
         return isinstance(self.rows, ImportedRows)
 
+    def has_rows_like(self, other: "FieldList") -> bool:
+        """Whether equal rows of the two lists hold the same fields and values."""
+        are_json = isinstance(self.rows, JsonRows) and isinstance(other.rows, JsonRows)
+        is_encoded_alike = are_json or self.rows.spec == other.rows.spec
+        return is_encoded_alike and self.signature == other.signature
+
 
 class FieldLists:
     """The table ``layouts``. Its rows never change, so they are cached."""
@@ -95,6 +103,13 @@ class FieldLists:
                 id, FieldList(protocol, spec, fields), 5 + len(fields)
             )
         return layout
+
+    def of_stream(self, stream: int) -> list[FieldList]:
+        """Every list of fields that a stream has had, the last to be stored first."""
+        query = (
+            "SELECT layout FROM stream_layouts WHERE stream = ? ORDER BY layout DESC"
+        )
+        return [self.get(id) for (id,) in self._db.execute(query, (stream,)).fetchall()]
 
     def find(self, protocol: str, spec: str, fields: tuple[Field, ...]) -> int | None:
         """The id of a list of fields, if it is stored."""

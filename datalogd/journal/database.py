@@ -83,6 +83,18 @@ def create_if_absent(directory: Path) -> None:
         sync_directory(directory.absolute().parent)
 
 
+def create_unless_in_use(directory: Path) -> None:
+    """`create_if_absent` for a command, which does not hold the lock already."""
+    with explained(directory / FILE_NAME):
+        if not (directory / FILE_NAME).exists():
+            make_directory(directory)
+            lock = DirectoryLock(directory)
+            try:
+                create_if_absent(directory)
+            finally:
+                lock.release()
+
+
 def connect_for_writing(directory: Path, *, patience: float = 5) -> sqlite3.Connection:
     """A connection on which every commit is synced before it returns."""
     path = directory / FILE_NAME

@@ -12,6 +12,10 @@ from datalogd.journal.tail import END
 
 _CHOSEN = "(SELECT value FROM json_each(:streams))"
 
+_TABLES_BY_STREAM = (
+    "epochs", "stream_layouts", "labelings", "sent_names", "retired",
+    "logger_details", "imported_runs",
+)  # fmt: skip
 _DELETE = [
     "DELETE FROM overflow WHERE (SELECT stream FROM chunks WHERE chunks.position <= "
     f"overflow.position ORDER BY chunks.position DESC LIMIT 1) IN {_CHOSEN}",
@@ -20,10 +24,7 @@ _DELETE = [
     "max(deleted_streams, (SELECT coalesce(max(id), 0) FROM streams))",
     "DELETE FROM gaps WHERE epoch IN "
     f"(SELECT id FROM epochs WHERE stream IN {_CHOSEN})",
-    *(
-        f"DELETE FROM {table} WHERE stream IN {_CHOSEN}"
-        for table in ("epochs", "stream_layouts", "labelings", "sent_names", "retired")
-    ),
+    *(f"DELETE FROM {table} WHERE stream IN {_CHOSEN}" for table in _TABLES_BY_STREAM),
     f"UPDATE sent_names SET successor = NULL WHERE successor IN {_CHOSEN}",
     f"DELETE FROM streams WHERE id IN {_CHOSEN}",
     "DELETE FROM layouts WHERE id NOT IN (SELECT layout FROM stream_layouts)",

@@ -2,23 +2,35 @@
 
 Records are compared as they were sent, and by value. So neither a change of labels
 nor another encoding of the same values can disguise a resend.
+
+A file spells values more coarsely than a link may. So where a stream has imported
+records, the comparison is the looser one of the module ``likeness``.
 """
 
 import sqlite3
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
 from datalogd._util.packing import Chunk
 from datalogd._util.row_formats import Values
-from datalogd._util.timestamps import SECOND, DeviceTime, to_micros
+from datalogd._util.timestamps import (
+    MICROSECOND,
+    NAIVE_EPOCH,
+    SECOND,
+    DeviceTime,
+    to_micros,
+)
 from datalogd.journal.chunks import FieldList, FieldLists, decode_data, signature
 from datalogd.journal.damage import COLUMNS, check_and_note
+from datalogd.journal.likeness import agree, match_names
 from datalogd.journal.tail import CHUNKS_BY_TIME
 from datalogd.labels.labeller import Labeller
 from datalogd.labels.model import Labels
-from datalogd.records import Value
+from datalogd.records import FieldType, Value
 
 REPEAT_WINDOW = 600 * SECOND
 """How long a record with a number but no clock reading is recognised in a resend."""
@@ -49,6 +61,7 @@ class Duplicates:
         fields: FieldList,
         chunk: Chunk,
         old_labels: Sequence[Labels],
+        has_imports: bool,
     ) -> Iterator[Chunk]:
         """The parts of a numbered chunk that none of these streams holds.
 
@@ -57,14 +70,19 @@ class Duplicates:
         """
         known: set[int] = set()
         for stream in streams:
-            known.update(self._known(stream, fields, chunk, old_labels))
+            known.update(self._known(stream, fields, chunk, old_labels, has_imports))
         for is_known, run in groupby(range(len(chunk.rows)), known.__contains__):
             if not is_known:
                 indexes = list(run)
                 yield chunk.part(indexes[0], indexes[-1] + 1)
 
     def _known(
-        self, stream: int, fields: FieldList, new: Chunk, old_labels: Sequence[Labels]
+        self,
+        stream: int,
+        fields: FieldList,
+        new: Chunk,
+        old_labels: Sequence[Labels],
+        has_imports: bool,
     ) -> Iterator[int]:
         """The index of each record of `new` that a stream holds."""
         window = REPEAT_WINDOW if new.utc_offset is None else 0
@@ -81,7 +99,23 @@ class Duplicates:
                 <= window
             ]
             labels = old_labels if position < self._format_1_end else ()
-            yield from _equal(pairs, fields, new, stored_fields, stored, labels)
+            # A live record may have been stored with the fields of a file.
+            may_follow = has_imports and fields.signature != stored_fields.signature
+            if stored_fields.is_imported or may_follow:
+                differences = loose_differences(
+                    Side(fields, [new.rows[at] for at, _ in pairs], new.utc_offset),
+                    Side(
+                        stored_fields,
+                        [stored.rows[at] for _, at in pairs],
+                        stored.utc_offset,
+                    ),
+                    labels,
+                )
+                for (at, _), difference in zip(pairs, differences, strict=True):
+                    if difference is None:
+                        yield at
+            else:
+                yield from _equal(pairs, fields, new, stored_fields, stored, labels)
 
     def _candidates(
         self, stream: int, new: Chunk
@@ -127,7 +161,7 @@ def _equal(
 ) -> Iterator[int]:
     """Of pairs of indexes into `new` and `stored`, the first of each that is equal."""
     is_alike = fields.signature == stored_fields.signature
-    if is_alike and fields.rows.spec == stored_fields.rows.spec:
+    if fields.has_rows_like(stored_fields):
         # A resend nearly always has the very same bytes, and needs no decoding.
         yield from (at for at, there in pairs if new.rows[at] == stored.rows[there])
         pairs = [
@@ -146,6 +180,67 @@ def _equal(
         for (at, _), ours, theirs in zip(pairs, form, held, strict=True):
             if _same_values(ours, new.utc_offset, theirs, stored.utc_offset):
                 yield at
+
+
+class Side(NamedTuple):
+    """The rows on one side of a comparison."""
+
+    fields: FieldList
+    rows: Sequence[bytes]
+    utc_offset: int | None
+
+    def values(self) -> list[Values]:
+        """The values of each row. A time is as the device's clock showed it."""
+        values = self.fields.rows.decode(self.rows)
+        if all(field.type != FieldType.TIMESTAMP for field in self.fields.fields):
+            return values
+        return [tuple(map(self._as_shown, each)) for each in values]
+
+    def _as_shown(self, value: Value) -> Value:
+        if isinstance(value, datetime):
+            return NAIVE_EPOCH + MICROSECOND * _reading(value, self.utc_offset)
+        return value
+
+
+class Difference(NamedTuple):
+    """The first field in which a new record differs from a stored one."""
+
+    field: str
+    new: Value
+    stored: Value
+    is_stored: bool = True
+    """Whether the stored record has the field at all."""
+
+
+def loose_differences(
+    new: Side, stored: Side, old_labels: Sequence[Labels]
+) -> list[Difference | None]:
+    """How each new row differs from its stored row, or ``None`` where they agree."""
+    sent, held = new.values(), stored.values()
+    forms = []
+    for labels in old_labels:
+        labeller = Labeller(new.fields.fields, _without_calibrations(labels))
+        forms.append((labeller.fields, labeller.apply(sent, [0] * len(sent)).scaled))
+    forms.append((new.fields.fields, sent))
+    stored_names = [field.name for field in stored.fields.fields]
+    by_form = []
+    for fields, values in forms:
+        names = [field.name for field in fields]
+        compare = partial(_difference, names, match_names(names, stored_names))
+        by_form.append(map(compare, values, held))
+    return [None if None in found else found[0] for found in zip(*by_form, strict=True)]
+
+
+def _difference(
+    names: list[str], places: list[int | None], new: Values, stored: Values
+) -> Difference | None:
+    for name, place, value in zip(names, places, new, strict=True):
+        if place is None:
+            if not agree(value, None):
+                return Difference(name, value, None, is_stored=False)
+        elif value != stored[place] and not agree(value, stored[place]):
+            return Difference(name, value, stored[place])
+    return None
 
 
 def _without_calibrations(labels: Labels) -> Labels:

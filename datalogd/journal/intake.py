@@ -6,18 +6,25 @@ from dataclasses import dataclass
 
 from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.timestamps import EARLIEST, SECOND
-from datalogd.journal.chunks import FieldLists
+from datalogd.journal.chunks import IS_IMPORTED, FieldLists
 from datalogd.journal.duplicates import Duplicates
 from datalogd.journal.errors import StreamLimitReached
+from datalogd.journal.following import Follower
+from datalogd.journal.labelings import Labeling
 from datalogd.journal.limits import Limits
 from datalogd.journal.numbering import Epoch, Numbering
 from datalogd.journal.old_streams import adopt_old_streams
-from datalogd.journal.streams import Key, Streams
+from datalogd.journal.streams import Key, Streams, find_streams, old_labels
 from datalogd.journal.tail import Tail
-from datalogd.labels.config import Labelling
+from datalogd.labels.config import Labelling, SourceLabels
 from datalogd.labels.model import Labels
 
 _NO_NUMBER = -(2**63)
+_HAS_IMPORTS = f"""
+    SELECT EXISTS (
+        SELECT 1 FROM stream_layouts
+        WHERE stream = ? AND {IS_IMPORTED.format("layout")})
+"""
 
 
 @dataclass(slots=True)
@@ -39,6 +46,11 @@ class Head:
 
     old_labels: Sequence[Labels] = ()
     """The labels that format 1 may have applied to its stored records."""
+
+    has_imports: bool = False
+
+    follower: Follower | None = None
+    """If it has imports: what converts batches with the fields that it last sent."""
 
 
 class Intake:
@@ -76,6 +88,9 @@ class Intake:
         head = self.heads.get(stream.key)
         if head is None or head.labelling is not labelling:
             head = self._prepare_head(stream.key, batch.peer, labelling)
+        if head.has_imports and not head.old_labels:
+            batch = self._following_files(head, batch, labelling)
+            stream = batch.stream
         layout = self._field_lists.find(
             stream.protocol, batch.row_format.spec, stream.fields
         )
@@ -97,9 +112,47 @@ class Intake:
             self.tail.settle_stream(head.id)
             fields = self._field_lists.get(layout)
             for part in self._duplicates.new_parts(
-                head.streams, fields, chunk, head.old_labels
+                head.streams, fields, chunk, head.old_labels, head.has_imports
             ):
                 self._append(head, layout, batch, part, now)
+
+    def store_from_file(
+        self, batch: PackedBatch, now: int, labelling: Labelling
+    ) -> int:
+        """Store imported records that are known to be new. Returns their stream's id.
+
+        Use a new `Intake` for this, and nothing else.
+        """
+        stream = batch.stream
+        self._adopt_old_streams(labelling)
+        self.tail.counts_as_heard = False
+        if not (ids := find_streams(self.db, stream.key)):
+            ids = self._prepare_head(stream.key, None, labelling).streams
+        if batch.chunks:
+            labels = labelling[stream.source].of(stream.station, stream.table)
+            with self._streams.labelled_meanwhile(ids[0], Labeling.of(labels)):
+                head = self._load_head(ids)
+                known = self._field_lists.find(
+                    stream.protocol, batch.row_format.spec, stream.fields
+                )
+                layout = self._use_layout(head, batch, known)
+                for chunk in batch.chunks:
+                    self._append(head, layout, batch, chunk, now)
+        # So readers and the daemon may take every chunk of the tail for a live one.
+        self.tail.settle()
+        self._announce_change()
+        return ids[0]
+
+    def _following_files(
+        self, head: Head, batch: PackedBatch, labelling: Labelling
+    ) -> PackedBatch:
+        stream = batch.stream
+        if head.follower is None or head.follower.sent != stream.fields:
+            source = labelling.get(stream.source, SourceLabels())
+            labels = source.of(stream.station, stream.table).labels
+            lists = self._field_lists.of_stream(head.id)
+            head.follower = Follower(stream, lists, labels)
+        return head.follower.convert(batch)
 
     def _append(
         self, head: Head, layout: int, batch: PackedBatch, chunk: Chunk, now: int
@@ -135,7 +188,7 @@ class Intake:
     def _prepare_head(self, key: Key, peer: str | None, labelling: Labelling) -> Head:
         self._adopt_old_streams(labelling)
         head = self.heads.get(key)
-        if head is None and (ids := self._streams.find(key)):
+        if head is None and (ids := find_streams(self.db, key)):
             head = self.heads[key] = self._load_head(ids)
         if head is None:
             id = self._streams.add(key, peer)
@@ -143,12 +196,14 @@ class Intake:
             self._streams.note_labels(id, key, labelling, is_new=True)
         else:
             self._note_labels(head.id, key, labelling)
-            head.old_labels = self._streams.old_labels(head.streams, key, labelling)
+            head.old_labels = old_labels(self.db, head.streams, key, labelling)
+            head.follower = None
         head.labelling = labelling
         return head
 
     def _load_head(self, ids: list[int]) -> Head:
         head = Head(ids[0], ids)
+        (head.has_imports,) = self.db.execute(_HAS_IMPORTS, (head.id,)).fetchone()
         for id in ids:
             epoch, number, clock = self.db.execute(
                 "SELECT epoch, highest_number, latest_clock FROM streams WHERE id = ?",

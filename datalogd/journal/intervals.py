@@ -5,13 +5,14 @@ To tell when it is overdue, we need the wait between calls, not between records.
 the query walks back from a stream's last chunk. Chunks that arrived over three
 times as fast as they were logged belong to one call, and are skipped in doubling
 strides. The interval is the median of the last five waits, so that one outage or
-one extra call does not change it.
+one extra call does not change it. Imported chunks are no calls, and are passed over.
 """
 
 import json
 import sqlite3
 from collections.abc import Sequence
 
+from datalogd.journal.chunks import IS_IMPORTED
 from datalogd.journal.database import transaction
 
 _AT_ONCE = 500
@@ -35,6 +36,9 @@ _NEWEST_BEFORE = """
     stream = walk.stream AND earliest <= walk.bound AND position < walk.position
     ORDER BY earliest DESC, position DESC LIMIT 1
 """
+_IS_IMPORTED = IS_IMPORTED.format(
+    "(SELECT layout FROM chunks WHERE chunks.position = chunk_times.position)"
+)
 _IS_EARLIER_CALL = "3 * (walk.received - found.received) > walk.time - found.earliest"
 
 _LEARN = [
@@ -71,7 +75,7 @@ _LEARN = [
             coalesce((
                 SELECT max((
                     SELECT position FROM chunk_times
-                    WHERE level = used.level AND {_NEWEST_BEFORE}
+                    WHERE level = used.level AND NOT {_IS_IMPORTED} AND {_NEWEST_BEFORE}
                 )) FROM used_levels AS used WHERE used.stream = walk.stream
             ), 0)
         )

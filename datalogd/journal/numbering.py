@@ -23,6 +23,7 @@ number  time   what happens
 import sqlite3
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
+from operator import le
 from typing import NamedTuple
 
 from datalogd._util.timestamps import DAY
@@ -142,7 +143,7 @@ class Numbering:
         times: Sequence[int],
         clockless: bool,
     ) -> int:
-        """Place the first record, and any after it that fill the same gap.
+        """Place the first record, and any after it that plainly go with it.
 
         Returns how many were placed. The growing epoch is kept first in `epochs`.
         The module's docstring has a worked example.
@@ -155,7 +156,10 @@ class Numbering:
         current = _epoch_at(epochs, time)
         if continued := _epoch_continued(epochs, current, number, time, clockless):
             self._extend(epochs, continued, number, time)
-            return 1
+            if not _is_clear_run(epochs, continued, times):
+                return 1
+            continued.last, continued.last_time = number + len(times) - 1, times[-1]
+            return len(times)
         for gap in gaps:
             # The number is missing from the right epoch, though the time is odd.
             if current and gap.epoch == current.id:
@@ -259,6 +263,17 @@ def _epoch_at(epochs: list[Epoch], time: int) -> Epoch | None:
     """The epoch that was under way at a time, or else the last to end before it."""
     begun = [epoch for epoch in epochs if epoch.first_time <= time]
     return max(begun, key=lambda epoch: min(epoch.last_time, time), default=None)
+
+
+def _is_clear_run(epochs: list[Epoch], own: Epoch, times: Sequence[int]) -> bool:
+    """Whether several times are in order, and well clear of every other epoch."""
+    if len(times) < 2 or times[0] < own.first_time:
+        return False
+    for other in epochs:
+        ends = (other.first_time, other.last_time)
+        if other is not own and min(ends) <= times[-1] and max(ends) >= times[0]:
+            return False
+    return all(map(le, times, times[1:]))
 
 
 def _epoch_continued(

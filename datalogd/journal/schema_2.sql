@@ -131,6 +131,24 @@ CREATE TABLE deletions (stream INTEGER PRIMARY KEY);
 -- The positions of the chunks that were removed on purpose.
 CREATE TABLE holes (stop INTEGER PRIMARY KEY, start INTEGER NOT NULL);
 
+-- What imported files said of a stream: [logger, {field: [unit, processing]}].
+CREATE TABLE logger_details (
+    stream INTEGER PRIMARY KEY,
+    json TEXT NOT NULL,
+    checksum INTEGER NOT NULL
+);
+
+-- Runs of consecutive numbers that imported files held, with their clock readings.
+-- When retention has removed these records, importing the file again adds none.
+CREATE TABLE imported_runs (
+    stream INTEGER NOT NULL,
+    first INTEGER NOT NULL,
+    last INTEGER NOT NULL,
+    earliest INTEGER NOT NULL,
+    latest INTEGER NOT NULL,
+    PRIMARY KEY (stream, earliest, first)
+) WITHOUT ROWID;
+
 -- Each stream, with the names that it has now and those that its device sends.
 CREATE VIEW named_streams AS
 SELECT streams.id, streams.source,

@@ -21,7 +21,7 @@ from datalogd._util.timestamps import (
 from datalogd.journal.damage import COLUMNS
 from datalogd.journal.names import possible_views
 from datalogd.journal.reader import JournalReader
-from datalogd.journal.tail import CHUNKS_BY_TIME
+from datalogd.journal.tail import CHUNKS_BY_TIME, NEWEST_CHUNK
 from datalogd.journal.views import View
 from datalogd.records import Field, FieldType
 
@@ -64,7 +64,8 @@ _FROM = f"""
 _LAST_CHUNK = f"""
     SELECT coalesce(
         (SELECT max(position) FROM {_TAIL}),
-        (SELECT last_chunk FROM streams WHERE id = :stream))
+        (SELECT last_chunk FROM streams WHERE id = :stream),
+        ({NEWEST_CHUNK}))
 """
 
 _Part = tuple[View, Sequence[int], Sequence[bytes]]

@@ -42,6 +42,7 @@ from datalogd.journal.limits import Limits
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.refusals import keep_refused
 from datalogd.journal.rejects import Allowances, store_reject
+from datalogd.journal.tail import END
 from datalogd.journal.writer import Commit, Job, Writer
 from datalogd.labels.config import Labelling
 from datalogd.links.fairness.shares import has_had_its_share
@@ -193,6 +194,11 @@ class Journal(Service):
         """Bring the index and the summaries up to date. Not a public method."""
         return self._submit(lambda intake: intake.tail.settle(), (), 0)
 
+    def find_end(self) -> Deferred[None]:
+        """Move `end` past what another process has added. Not a public method."""
+        found = self.read(lambda reader: reader.db.execute(END).fetchall()[0][0])
+        return found.addCallback(self._note_end)
+
     def read(
         self,
         work: Callable[Concatenate[JournalReader, P], T],
@@ -296,8 +302,12 @@ class Journal(Service):
             if left := self._pending_from.pop(job.peer, 0) - job.size:
                 self._pending_from[job.peer] = left
             job.result.callback(outcome)
-        if commit.end is not None and commit.end != self.end:
-            self.end = commit.end
+        if commit.end is not None:
+            self._note_end(commit.end)
+
+    def _note_end(self, end: int) -> None:
+        if end > self.end:
+            self.end = end
             self.grown.fire()
 
     def _failed(self, error: JournalError) -> None:

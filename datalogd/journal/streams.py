@@ -3,9 +3,10 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import tzinfo
+from functools import lru_cache
 
-from datalogd._util.cache import BoundedCache
 from datalogd._util.timestamps import EARLIEST, LATEST, from_micros, to_micros
 from datalogd.journal.errors import StreamLimitReached
 from datalogd.journal.labelings import (
@@ -28,6 +29,41 @@ Key = tuple[str, str, str]
 _NAMED = "source = ? AND station = ? AND table_name = ?"
 
 
+def find_streams(db: sqlite3.Connection, key: Key) -> list[int]:
+    """The stream that takes these records, then any that format 1 split from it."""
+    rows = db.execute(
+        f"SELECT stream FROM sent_names WHERE {_NAMED} "
+        "ORDER BY successor IS NOT NULL, stream DESC",
+        key,
+    ).fetchall()
+    rows += db.execute(
+        f"SELECT id FROM streams WHERE {_NAMED} "
+        "AND NOT EXISTS (SELECT 1 FROM sent_names WHERE stream = id)",
+        key,
+    )
+    return [id for (id,) in rows]
+
+
+def old_labels(
+    db: sqlite3.Connection, ids: list[int], key: Key, labelling: Labelling
+) -> list[Labels]:
+    """The labels that format 1 may have applied to the records of these streams."""
+    texts = [
+        Labelings(db).text(labels)
+        for id in ids
+        for (labels,) in db.execute(
+            "SELECT labels FROM sent_names WHERE stream = ? AND labels NOT NULL", (id,)
+        ).fetchall()
+    ]
+    if texts and (source := labelling.get(key[0])):
+        texts.append(source.of(*key[1:]).labels.to_text())
+    return [_parse(text) for text in dict.fromkeys(texts) if text != NO_LABELS]
+
+
+# Streams that are configured alike have the same labels, and share one copy.
+_parse = lru_cache(maxsize=64)(Labels.from_text)
+
+
 class Streams:
     """The table ``streams``, for the writer. Discard this after a rollback."""
 
@@ -38,21 +74,6 @@ class Streams:
         self._labelings = Labelings(db)
         self._counts: dict[str, int] = {}
         self._added: Counter[tuple[str, str | None]] = Counter()
-        self._parsed: BoundedCache[str, Labels] = BoundedCache(2**20)
-
-    def find(self, key: Key) -> list[int]:
-        """The stream that takes these records, then any that format 1 split from it."""
-        rows = self._db.execute(
-            f"SELECT stream FROM sent_names WHERE {_NAMED} "
-            "ORDER BY successor IS NOT NULL, stream DESC",
-            key,
-        ).fetchall()
-        rows += self._db.execute(
-            f"SELECT id FROM streams WHERE {_NAMED} "
-            "AND NOT EXISTS (SELECT 1 FROM sent_names WHERE stream = id)",
-            key,
-        )
-        return [id for (id,) in rows]
 
     def of_source(self, source: str) -> Iterator[tuple[int, Key]]:
         """Each stream of a source."""
@@ -125,32 +146,30 @@ class Streams:
         # The last row of either kind gives the stream its present name.
         if wanted == before == known.all[-1]:
             return False
-        add_labeling(self._db, id, 0, 0 if is_new else self._tail.end, wanted)
-        if before is not None:
-            old, new = (self._parse(each.labels).timezone for each in (before, wanted))
-            if old != new:
-                self._move_times(id, parse_zone(old or "UTC"), parse_zone(new or "UTC"))
+        self._change_labels(id, 0 if is_new else self._tail.end, before, wanted)
         return True
 
-    def old_labels(
-        self, ids: list[int], key: Key, labelling: Labelling
-    ) -> list[Labels]:
-        """The labels that format 1 may have applied to the records of these streams."""
-        texts = {
-            self._labelings.text(labels)
-            for id in ids
-            for (labels,) in self._db.execute(
-                "SELECT labels FROM sent_names WHERE stream = ? AND labels NOT NULL",
-                (id,),
-            ).fetchall()
-        }
-        if texts and (source := labelling.get(key[0])):
-            texts.add(source.of(*key[1:]).labels.to_text())
-        return [self._parse(text) for text in texts - {NO_LABELS}]
+    @contextmanager
+    def labelled_meanwhile(self, id: int, wanted: Labeling) -> Iterator[None]:
+        """Give labels to the records that are added in this context, and no others.
 
-    def _parse(self, text: str) -> Labels:
-        parsed = self._parsed
-        return parsed.get(text) or parsed.put(text, Labels.from_text(text), len(text))
+        A running daemon may have other labels than the configuration file now has.
+        """
+        before = self._labelings.read(id).on_arrival(ALL)
+        if wanted != before:
+            self._change_labels(id, self._tail.end, before, wanted)
+        yield
+        if wanted != before and before is not None:
+            self._change_labels(id, self._tail.end, wanted, before)
+
+    def _change_labels(
+        self, id: int, position: int, before: Labeling | None, wanted: Labeling
+    ) -> None:
+        add_labeling(self._db, id, 0, position, wanted)
+        if before is not None:
+            old, new = (_parse(each.labels).timezone for each in (before, wanted))
+            if old != new:
+                self._move_times(id, parse_zone(old or "UTC"), parse_zone(new or "UTC"))
 
     def _move_times(self, stream: int, old: tzinfo, new: tzinfo) -> None:
         """Read the times of a stream's epochs and gaps anew, in another zone.

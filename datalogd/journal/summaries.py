@@ -13,6 +13,7 @@ from datalogd.journal import intervals
 from datalogd.journal.decoding import to_batches
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
+from datalogd.journal.tail import NEWEST_CHUNK
 from datalogd.records import Batch
 
 PROBLEMS = ("silent", "clock", "gaps")
@@ -144,8 +145,9 @@ class StreamSummary(NamedTuple):
     missing: int
     stale_after: float | None
     retired: bool
-    last_received: int
-    last_chunk: int
+    last_received: int | None
+    last_chunk: int | None
+    """Both are ``None`` for a stream that has only imported records."""
     silent: bool
     clock: bool
     gaps: int
@@ -248,7 +250,13 @@ class Summaries:
 
     def latest(self, summary: StreamSummary) -> Batch | None:
         """A stream's latest record, unless retention has removed it."""
-        stored = self._reader.last_record(summary.last_chunk)
+        position = summary.last_chunk
+        if position is None:
+            newest = self._db.execute(
+                f"SELECT ({NEWEST_CHUNK})", {"stream": summary.id}
+            )
+            [(position,)] = newest.fetchall()
+        stored = self._reader.last_record(position)
         return None if stored is None else to_batches([stored])[0]
 
 

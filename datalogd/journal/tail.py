@@ -31,6 +31,18 @@ END = """
 """
 """SQL for the position that the next record will get."""
 
+NEWEST_CHUNK = """
+    SELECT position FROM levels CROSS JOIN chunk_times AS found
+    ON found.stream = :stream AND found.level = levels.level AND found.earliest = (
+        SELECT max(earliest) FROM chunk_times
+        WHERE stream = :stream AND level = levels.level)
+    ORDER BY found.earliest + found.span DESC LIMIT 1
+"""
+"""SQL for the position of a stream's settled chunk with the latest times.
+
+It stands in for ``streams.last_chunk``, which a stream has only once it is heard.
+"""
+
 _COLUMNS = 14
 _ROW = "(" + ",".join("?" * _COLUMNS) + ")"
 # One statement for many rows releases Python's global lock once, not for each row.
@@ -49,8 +61,10 @@ _SETTLE = [
     UPDATE streams SET
         records = records + tail.count,
         suspect_records = suspect_records + tail.suspect,
-        last_chunk = tail.position,
-        last_received = (SELECT received FROM chunks WHERE position = tail.position),
+        last_chunk = iif(:is_heard, tail.position, last_chunk),
+        last_received = iif(:is_heard,
+            (SELECT received FROM chunks WHERE position = tail.position),
+            last_received),
         clock_offset = coalesce(
             (SELECT clock_offset FROM chunks WHERE position = tail.position),
             streams.clock_offset),
@@ -100,6 +114,8 @@ class Tail:
         self._values: list[Any] = []
         self._streams: set[int] = set()
         self._chunks = 0
+        self.counts_as_heard = True
+        """Whether new chunks come from stations. Those of a file do not."""
         self.settle()
 
     def append(
@@ -146,8 +162,13 @@ class Tail:
         """Bring the index and the summaries up to date."""
         self._insert()
         if self._settled < self.end:
+            parameters = {
+                "settled": self._settled,
+                "end": self.end,
+                "is_heard": self.counts_as_heard,
+            }
             for statement in _SETTLE:
-                self._db.execute(statement, {"settled": self._settled, "end": self.end})
+                self._db.execute(statement, parameters)
         self._settled, self._chunks = self.end, 0
         self._streams.clear()
 

@@ -4,6 +4,7 @@ import sqlite3
 import struct
 from collections.abc import Callable, Generator, Iterator
 
+from datalogd.journal.chunks import IS_IMPORTED
 from datalogd.journal.damage import COLUMNS
 from datalogd.journal.errors import JournalError
 from datalogd.journal.holes import count_removed
@@ -42,7 +43,8 @@ _AGREEMENTS = {
     "the summary of stream {!r} disagrees with its records": f"""
         SELECT source || '/' || station || '/' || table_name FROM streams LEFT JOIN (
             SELECT stream, sum(count) AS count, sum(count * is_suspect) AS suspect,
-                max(position) AS position, max(last_number) AS number,
+                max(iif({IS_IMPORTED.format("layout")}, NULL, position)) AS position,
+                max(last_number) AS number,
                 max(latest + utc_offset * 1000000) AS clock,
                 min(utc_offset) AS least, max(utc_offset) AS greatest
             FROM ({_SETTLED}) GROUP BY stream

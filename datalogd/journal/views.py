@@ -8,6 +8,7 @@ from datalogd._util.cache import BoundedCache
 from datalogd._util.packing import IdMaker
 from datalogd._util.row_formats import JsonRows
 from datalogd.journal.chunks import FieldList, FieldLists
+from datalogd.journal.details import read_details
 from datalogd.journal.errors import changed
 from datalogd.journal.labelings import NO_LABELS, Labeling, Labelings
 from datalogd.journal.old_streams import OldStream, fields_as_sent
@@ -61,7 +62,9 @@ class View:
 
     def sent_stream(self) -> Stream:
         """The stream as its device sends it."""
-        return Stream(*self.sent_key, self.fields.sent, self.stream.protocol)
+        return Stream(
+            *self.sent_key, self.fields.sent, self.stream.protocol, self.stream.details
+        )
 
 
 class Views:
@@ -114,8 +117,14 @@ class Views:
         station, table = (stored_key if is_format_1 else sent)[1:3]
         if labeling is not None:
             station, table = labeling.station, labeling.table
+        details = read_details(self._db, id).of(fields.sent)
         stream = Stream(
-            sent.source, station, table, fields.labeller.fields, fields.stored.protocol
+            sent.source,
+            station,
+            table,
+            fields.labeller.fields,
+            fields.stored.protocol,
+            details,
         )
         return View(
             id, layout, labeling, is_format_1, fields, stream, sent[:3], IdMaker(stream)

@@ -98,8 +98,12 @@ class SourceLabels:
     def names_as_sent(self, station: str, table: str) -> tuple[str, str]:
         """The names that a device sends for the stream that is given these names."""
         station = _named(self.stations, station)
+        return station, self.table_as_sent(station, table)
+
+    def table_as_sent(self, station: str, table: str) -> str:
+        """The same for a table alone, given its station's name as sent."""
         tables = _merge(self.source, self.stations.get(station, _EMPTY)).parts
-        return station, _named(tables, table)
+        return _named(tables, table)
 
     def stale_after(self) -> Iterator[tuple[str | None, str | None, float | None]]:
         """Each ``stale_after`` with its station and table, where ``None`` is all."""

@@ -2,14 +2,15 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 from datalogd._util.cache import BoundedCache
-from datalogd._util.timestamps import MICROSECOND, NAIVE_EPOCH, SECOND
+from datalogd._util.timestamps import DAY, LATEST, MICROSECOND, NAIVE_EPOCH, SECOND
 from datalogd.options import Options, as_string
 
 # A reading this close to the host's clock counts as live.
@@ -151,6 +152,44 @@ class LocalTimes:
             return predicted or (second if second <= last.time else first)
         follows_closely = first if first - last.time <= _SLACK else None
         return _by_order(times, last) or predicted or follows_closely or live or first
+
+
+class FileTimes:
+    """Finds the UTC offsets of a file's readings, taken in the file's order.
+
+    This is `LocalTimes` made quick, for the many days on which no clock changes.
+    """
+
+    def __init__(self, zone: tzinfo) -> None:
+        self._zone = zone
+        # No record of a file is live, so the host's clock must tell nothing.
+        self._local_times = LocalTimes(Zones(zone), lambda: LATEST, lambda *_: None)
+        self._offset_all_day = lru_cache(maxsize=1024)(self._find_offset_all_day)
+
+    def offsets(
+        self, numbers: Sequence[int | None], clocks: Sequence[int]
+    ) -> list[int]:
+        """The UTC offset, in seconds, of each of the next records."""
+        steady = map(self._offset_all_day, [clock // DAY for clock in clocks])
+        return [
+            self._local_times.offset("", "", number, clock) if known is None else known
+            for known, number, clock in zip(steady, numbers, clocks, strict=True)
+        ]
+
+    def offset_of_value(self, reading: int, record_time: int) -> int:
+        """The same as the function `offset_of_value`."""
+        if (known := self._offset_all_day(reading // DAY)) is not None:
+            return known
+        return offset_of_value(self._zone, reading, record_time)
+
+    def _find_offset_all_day(self, day: int) -> int | None:
+        """The one offset of a day and of those on either side, if there is only one."""
+        first, *others = {
+            offset
+            for each in range(day - 1, day + 3)
+            for offset in possible_offsets(self._zone, each * DAY)
+        }
+        return None if others else first
 
 
 def possible_offsets(zone: tzinfo, clock: int) -> list[int]:

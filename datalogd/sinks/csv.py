@@ -3,10 +3,16 @@
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, BinaryIO
 
 from datalogd.formats.csv import CsvTable
-from datalogd.formats.toa5 import Toa5Table, record_number, respelled
+from datalogd.formats.logger_files import LONGEST_LINE
+from datalogd.formats.toa5 import (
+    Toa5Table,
+    differs_only_in_details,
+    record_number,
+    respelled,
+)
 from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Record, Stream
@@ -45,6 +51,13 @@ class Toa5(Dialect):
     def writer(self, stream: Stream) -> RowWriter:
         table = Toa5Table([stream])
         return RowWriter(table.header(), table.lines, fields_part(stream))
+
+    def header_of(self, file: BinaryIO, wanted: bytes) -> bytes:
+        own = b"".join(file.readline(len(wanted) + LONGEST_LINE) for _ in range(4))
+        file.seek(0)
+        texts = (each.decode(errors="replace") for each in (wanted, own))
+        is_whole = own.endswith(self.line_ending)
+        return own if is_whole and differs_only_in_details(*texts) else wanted
 
     def key(self, row: bytes) -> RowKey | None:
         return super().key(respelled(row))

@@ -90,7 +90,7 @@ def _one_stream(
         if len(keys := sorted(set(names.values()))) > 1:
             raise SeveralStreams(*keys)
     return [
-        Stream(*key, each.fields, each.protocol)
+        Stream(*key, each.fields, each.protocol, each.details)
         for key in set(names.values())
         for each in versions
     ]

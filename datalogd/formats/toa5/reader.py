@@ -1,5 +1,7 @@
 """Reading a TOA5 file, as LoggerNet wrote it or as a spreadsheet saved it again.
 
+TOACI1, its older form, differs only in a shorter header.
+
 The file declares no types, so it is read twice: once to learn what each column
 holds and to find any fault, and once to hand out its rows.
 """
@@ -13,20 +15,23 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from datalogd._util.charsets import decode_text, marked_encoding
+from datalogd.formats.logger_files import LONGEST_LINE, BadFile, check_names, padded
+from datalogd.formats.toa5 import plain
 from datalogd.formats.toa5.cells import DATE_ORDERS, DECIMAL_MARKS, READINGS
+from datalogd.formats.toa5.lines import Lines
 from datalogd.records import Field, FieldType, Value
 
-_LONGEST_ROW = 256 * 1024
+CHANGED = "the file has changed since it was checked"
+
 _LINES_BEFORE_HEADER = 20
-_HEADER = re.compile(r'(?:"TOA5"| *+TOA5) *+([,;\t|])( ?)', re.IGNORECASE)
+_HEADER = re.compile(
+    r'(?:"TOA(?:5|CI1)"| *+TOA(?:5|CI1)) *+([,;\t|])( ?)', re.IGNORECASE
+)
 _LOGGER_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?")
+_QUOTED = re.compile(r'"[^"]*+"')
 _MISSING = ("", "NAN")
-_PADDING = "\ufeff\x1a\0"
-
-
-class BadFile(ValueError):
-    """A file cannot be read. The text names the line and the cause."""
+_PROCESSING = {"Smp", "Avg", "Min", "Max", "Tot", "Std"}
+_RUNS_REMEMBERED = 20_000
 
 
 class Row(NamedTuple):
@@ -41,14 +46,19 @@ class Row(NamedTuple):
 class _Cell(NamedTuple):
     line: int
     text: str
+    is_bare: bool = False
+    """Whether it has no quotes, in a row where every string has them."""
 
 
-_Cells = tuple[int, list[str], list[str]]
-"""A row's line number, its cells, and the lines of text that it came from."""
+Cells = tuple[int, list[str], list[str]]
+"""A row's line number, its cells, and the lines of text that it came from.
+
+A run of plain rows (see the module ``plain``) is not taken apart, and has no cells.
+"""
 
 
 @dataclass
-class _Column:
+class Column:
     """What the cells of one column have shown so far."""
 
     name: str
@@ -59,12 +69,14 @@ class _Column:
     misfit: _Cell | None = None
     """The first cell that no reading fitted, which made the column text."""
     has_values: bool = False
+    has_empty_string: bool = False
     whole: bool = True
     huge: bool = False
     """Whether the column has a whole number that a float would round."""
 
     def see(self, cell: _Cell, is_string: bool) -> None:
         text = cell.text.strip()
+        self.has_empty_string |= is_string and not text
         if not self.readings or text.upper() in _MISSING:
             return
         found = {name: READINGS[name](text) for name in self.readings}
@@ -87,16 +99,38 @@ class _Column:
     def type(self) -> FieldType:
         if not self.readings or (self.huge and not self.whole):
             return FieldType.TEXT
+        if self.has_empty_string and not self.has_values:
+            return FieldType.TEXT
         if self.readings[0] in DATE_ORDERS:
             return FieldType.TIMESTAMP
         return FieldType.INTEGER if self.huge else FieldType.FLOAT
+
+    @property
+    def has_surprised(self) -> bool:
+        """Whether a cell that once matched `pattern` may not be plain after all."""
+        is_blank_number = self.has_empty_string and self.type != FieldType.TEXT
+        return is_blank_number or self.pattern == plain.NOTHING
+
+    @property
+    def pattern(self) -> str:
+        """The plain cells that would show nothing new about this column."""
+        if not self.readings:
+            return plain.TEXT
+        if not self.has_values:
+            return f'{plain.MISSING}|""' if self.has_empty_string else plain.MISSING
+        if self.readings[0] in DATE_ORDERS:
+            return f"{plain.TIME}|{plain.MISSING}"
+        if self.whole:
+            return plain.WHOLE_NUMBER
+        is_pointed = self.readings[0] == "point" and not self.huge
+        return plain.NUMBER if is_pointed else plain.NOTHING
 
     def read(self, cell: str) -> Any:
         if (type := self.type) == FieldType.TEXT:
             return cell
         value = READINGS[self.readings[0]](cell.strip())
         if value is None and cell.strip().upper() not in _MISSING:
-            raise BadFile("the file has changed since it was checked")
+            raise BadFile(CHANGED)
         if type == FieldType.FLOAT and isinstance(value, int):
             return float(value)
         return value
@@ -104,6 +138,9 @@ class _Column:
 
 class Toa5File:
     """A file that has been checked from end to end. Raises `BadFile`."""
+
+    _may_be_empty = False
+    _verb = "served"
 
     def __init__(
         self,
@@ -113,32 +150,54 @@ class Toa5File:
         date_order: str | None = None,
         decimal: str | None = None,
     ) -> None:
-        self._path = path
-        self._encoding = encoding
+        if not path.stat().st_size:
+            raise BadFile("it is empty")
+        self._lines = Lines(path, encoding, self._takes_unended)
+        self._checked_lines: int | None = None
+        """How many lines were checked. Any that are added later are not read."""
         self._dialect: dict[str, Any] = {}
+        self._columns: list[Column] = []
+        self._plain = re.compile(plain.NOTHING)
+        self._plain_runs: dict[int, int] = {}
+        """The length of each run of plain rows that was found, by its first line.
+
+        With these, the second reading of the file need not match every row again.
+        """
+        self._headings: dict[str, list[str]] = {}
         self._header_line = self._find_header()
         (_, about, _), *header = islice(self._table(), _LINES_BEFORE_HEADER)
-        environment = [cell.strip() for cell in about] + [""] * 8
-        self.station, self.table = environment[1], environment[7]
+        self.station, self.table = _station_and_table(about)
+        self.logger = tuple(padded(about if _kind(about) == "TOA5" else [], 7)[2:])
         self._names_line, self._names, self._time = self._find_names(header)
         self._number = _place(self._names, "RECORD", "RECNBR")
 
         marks = [decimal] if decimal else DECIMAL_MARKS
         orders = [date_order] if date_order else DATE_ORDERS
-        self._columns = [_Column(name, [*marks, *orders]) for name in self._names]
+        self._columns = [Column(name, [*marks, *orders]) for name in self._names]
         self._columns[self._time].readings = [*orders]
         self._check_rows()
         self._settle(DECIMAL_MARKS, "--decimal")
         self._settle(DATE_ORDERS, "--date-order")
+        self._checked_lines = self._lines.count
+        self._expect_plain_rows()
+        if any(column.has_surprised for column in self._columns):
+            self._plain_runs.clear()
         self._others = [
             (place, column)
             for place, column in enumerate(self._columns)
             if place not in (self._time, self._number)
         ]
-        self.fields = [Field(each.name, each.type) for _, each in self._others]
+        units, processing = (
+            padded(self._headings.get(kind, []), len(self._names))
+            for kind in ("units", "processing")
+        )
+        self.fields = [
+            Field(each.name, each.type, units[at]) for at, each in self._others
+        ]
+        self.processing = [processing[at] for at, _ in self._others]
         self.notes = [
             f"line {each.misfit.line}: {each.misfit.text!r:.80} is unlike the cells "
-            f"above it, so all of {each.name!r} is served as text"
+            f"above it, so all of {each.name!r} is {self._verb} as text"
             for _, each in self._others
             if each.misfit and each.has_values
         ]
@@ -146,32 +205,41 @@ class Toa5File:
 
     def rows(self) -> Iterator[Row]:
         """The records. A file without a RECORD column is numbered from 0."""
-        for index, (line, cells, _) in enumerate(self._data()):
-            number = index if self._number is None else _number(cells[self._number])
+        for index, (line, cells) in enumerate(self._single_rows()):
+            number = index if self._number is None else read_number(cells[self._number])
             time = self._columns[self._time].read(cells[self._time])
             if number is None or time is None:
-                raise BadFile("the file has changed since it was checked")
+                raise BadFile(CHANGED)
             values = [column.read(cells[place]) for place, column in self._others]
             yield Row(line, number, time, values)
 
-    def _find_names(self, rows: Sequence[_Cells]) -> tuple[int, list[str], int]:
+    def _single_rows(self) -> Iterator[tuple[int, list[str]]]:
+        for line, cells, source in self._data():
+            if cells:
+                yield line, cells
+            else:
+                yield from enumerate(csv.reader(source), line)
+
+    def _find_names(self, rows: Sequence[Cells]) -> tuple[int, list[str], int]:
         for line, cells, _ in rows:
             names = _trimmed(cells)
             if (time := _place(names, "TIMESTAMP", "TMSTAMP")) is None:
                 continue
-            if "" in names:
-                raise BadFile(f"line {line}: column {names.index('') + 1} has no name")
+            check_names(names, line)
             return line, names, time
         raise BadFile(f"line {self._header_line + 1}: no column is named TIMESTAMP")
 
     def _check_rows(self) -> None:
         time = self._columns[self._time]
+        slow_rows = 0
         for line, cells, source in self._data():
+            if not cells:
+                continue
             strings = self._strings(source, len(cells))
-            for column, cell, is_string in zip(
-                self._columns, cells, strings, strict=True
-            ):
-                column.see(_Cell(line, cell), is_string and column is not time)
+            for at, (column, cell) in enumerate(zip(self._columns, cells, strict=True)):
+                is_string = bool(strings) and strings[at]
+                is_bare = bool(strings) and not is_string
+                column.see(_Cell(line, cell, is_bare), is_string and column is not time)
             stamp = cells[self._time]
             if time.misfit or stamp.strip().upper() in _MISSING:
                 raise BadFile(
@@ -179,23 +247,33 @@ class Toa5File:
                     "those above it; in a spreadsheet, give the column the format "
                     "yyyy-mm-dd hh:mm:ss"
                 )
-            if self._number is not None and _number(cells[self._number]) is None:
+            if self._number is not None and read_number(cells[self._number]) is None:
                 shown = cells[self._number]
                 raise BadFile(f"line {line}: {shown!r:.80} is not a record number")
-        if not time.has_values:
+            slow_rows += 1
+            # Making a pattern takes as long as checking about 30 rows does.
+            if slow_rows % 32 == 0:
+                self._expect_plain_rows()
+        if not time.has_values and not self._may_be_empty:
             raise BadFile("it has a header, but no records")
 
+    def _expect_plain_rows(self) -> None:
+        """Let `_table` recognise the rows that are like those seen so far."""
+        cells = [column.pattern for column in self._columns]
+        cells[self._time] = plain.TIME
+        if self._number is not None:
+            cells[self._number] = plain.RECORD_NUMBER
+        if self._dialect["delimiter"] == ",":
+            self._plain = re.compile(plain.row_pattern(cells))
+
     def _strings(self, source: list[str], count: int) -> Sequence[bool]:
-        """Which cells are strings. Quotes show this only in a logger's own rows."""
-        try:
-            cells = next(csv.reader(source, quoting=csv.QUOTE_NONNUMERIC))
-        except (ValueError, csv.Error):
-            cells = []
-        quoted = [isinstance(cell, str) for cell in cells[:count]]
+        """Which cells are strings. Only a logger's own rows show this, by quotes."""
+        row = _QUOTED.sub('"', "".join(source))
+        quoted = [cell.lstrip().startswith('"') for cell in row.split(",")[:count]]
         as_logged = len(quoted) == count and self._dialect["delimiter"] == ","
         if as_logged and self._number is not None and not quoted[self._number]:
-            return quoted
-        return [False] * count
+            return quoted if quoted[self._time] else ()
+        return ()
 
     def _settle(self, choices: Sequence[str], option: str) -> None:
         """Give each ambiguous column the reading that the other columns agree on."""
@@ -208,7 +286,7 @@ class Toa5File:
         for column in columns:
             if column.doubt is None or len(column.readings) == 1:
                 continue
-            line, text = column.doubt
+            line, text, _ = column.doubt
             if len(agreed) == 1:
                 column.readings = [*agreed]
             elif (
@@ -222,19 +300,21 @@ class Toa5File:
                 )
                 raise BadFile(f"line {line}: {text!r} may be {ways}; say which")
 
-    def _data(self) -> Iterator[_Cells]:
+    def _data(self) -> Iterator[Cells]:
         """The rows that hold records. Files joined end to end repeat the header."""
         width = len(self._names)
-        first: list[str] = []
         into_header = 0
         for line, cells, source in self._table():
+            if not cells:
+                into_header = 4
+                yield line, cells, source
+                continue
             if self._header_line < line < self._names_line:
                 continue  # A title.
             into_header += 1
-            if cells[0].strip().upper() == "TOA5":
-                names = [cell.strip() for cell in cells[1:2] + cells[7:8]]
-                first, into_header = first or names, 0
-                if names != first:
+            if _kind(cells) in ("TOA5", "TOACI1"):
+                into_header = 0
+                if _station_and_table(cells) != (self.station, self.table):
                     raise BadFile(f"line {line}: another table begins; split the file")
             elif into_header == 1:
                 if _trimmed(cells) != self._names:
@@ -247,34 +327,48 @@ class Toa5File:
                         f"{width}"
                     )
                 yield line, cells[:width], source
+            else:
+                self._note_heading(line, padded(cells, width), into_header)
 
-    def _table(self) -> Iterator[_Cells]:
-        """Each row that is not blank."""
-        source: list[str] = []
+    def _note_heading(self, line: int, cells: list[str], into_header: int) -> None:
+        """Keep a line of units or of processing. Either may have been deleted."""
+        is_units = into_header == 2 and (
+            cells[self._time] or not _PROCESSING.intersection(cells)
+        )
+        kind = "units" if is_units else "processing"
+        if self._headings.setdefault(kind, cells) != cells and is_units:
+            raise BadFile(f"line {line}: the units change; split the file")
 
-        def lines() -> Iterator[str]:
-            for text in islice(self._lines(), self._header_line - 1, None):
-                source.append(text)
-                if sum(map(len, source)) > _LONGEST_ROW or len(source) > 100:
-                    raise csv.Error("a quote is never closed")
-                yield text
-            if source:
-                raise csv.Error("a quote is never closed")
-
+    def _table(self) -> Iterator[Cells]:
+        """Each row that is not blank, or each run of plain ones."""
+        lines = islice(self._lines, self._header_line - 1, self._checked_lines)
         line = self._header_line
-        try:
-            for cells in csv.reader(lines(), **self._dialect):
+        while True:
+            if count := self._plain_runs.get(line):
+                run, text = list(islice(lines, count)), None
+            elif line < next(reversed(self._plain_runs), 0):
+                run, text = [], next(lines, None)
+            else:
+                run, text = plain.take_run(self._plain, lines)
+            if run:
+                if len(self._plain_runs) < _RUNS_REMEMBERED:
+                    self._plain_runs[line] = len(run)
+                yield line, [], run
+                line += len(run)
+            if text is not None:
+                source = [text]
+                try:
+                    cells = next(csv.reader(_row(source, lines), **self._dialect))
+                except csv.Error as error:
+                    raise BadFile(f"line {line}: {error}") from None
                 if "".join(cells).strip():
                     yield line, cells, source
                 line += len(source)
-                source = []
-        except csv.Error as error:
-            raise BadFile(f"line {line}: {error}") from None
+            elif not run:
+                return
 
     def _find_header(self) -> int:
-        if not self._path.stat().st_size:
-            raise BadFile("it is empty")
-        lines = enumerate(self._lines(), 1)
+        lines = enumerate(self._lines, 1)
         for line, text in islice(lines, _LINES_BEFORE_HEADER):
             if match := _HEADER.match(text):
                 self._dialect = {
@@ -283,29 +377,34 @@ class Toa5File:
                 }
                 return line
         raise BadFile(
-            'line 1: a TOA5 file begins with "TOA5"; convert a binary file with '
-            "CardConvert, or save a workbook as CSV"
+            'line 1: a TOA5 file begins with "TOA5", and this is no other format that '
+            f"can be {self._verb}; convert a logger's file with CardConvert, or save a "
+            "workbook as CSV"
         )
 
-    def _lines(self) -> Iterator[str]:
-        with self._path.open("rb") as raw:
-            marked = marked_encoding(raw.read(4))
-        # Latin-1 keeps every byte, so that each line can then be decoded by itself.
-        wide = marked if marked != "utf-8-sig" else None
-        encoding = "utf-8" if marked and self._encoding else self._encoding
-        line = 1
-        with self._path.open(encoding=wide or "latin-1", newline="") as file:
-            try:
-                while text := file.readline(_LONGEST_ROW + 2):
-                    if len(text.rstrip("\r\n")) > _LONGEST_ROW:
-                        raise BadFile(f"line {line}: it is longer than 256 KiB")
-                    if not wide:
-                        data = text.encode("latin-1").removeprefix(b"\xef\xbb\xbf")
-                        text = data.decode(encoding) if encoding else decode_text(data)
-                    yield text.strip(_PADDING)
-                    line += 1
-            except UnicodeError:
-                raise BadFile(f"line {line}: it is not {wide or encoding}") from None
+    def _takes_unended(self, line: int, text: str) -> bool:
+        """Whether to read a last line that has no line ending."""
+        return True
+
+
+def _row(source: list[str], lines: Iterator[str]) -> Iterator[str]:
+    """A row's first line, then more while a quote is open. `source` gains those."""
+    yield source[0]
+    for text in lines:
+        source.append(text)
+        if sum(map(len, source)) > LONGEST_LINE or len(source) > 100:
+            break
+        yield text
+    raise csv.Error("a quote is never closed")
+
+
+def _kind(cells: Sequence[str]) -> str:
+    return cells[0].strip().upper()
+
+
+def _station_and_table(about: Sequence[str]) -> tuple[str, str]:
+    cells = padded(about, 8)
+    return cells[1], cells[2 if _kind(about) == "TOACI1" else 7]
 
 
 def _trimmed(cells: Sequence[str]) -> list[str]:
@@ -321,7 +420,7 @@ def _place(names: Sequence[str], *wanted: str) -> int | None:
     return next((upper.index(name) for name in wanted if name in upper), None)
 
 
-def _number(cell: str) -> int | None:
+def read_number(cell: str) -> int | None:
     """Read a record number. It must be whole, so ``1.007`` can only mean 1007."""
     text = cell.strip()
     if text.isascii() and text.isdigit():

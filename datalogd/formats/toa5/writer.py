@@ -1,5 +1,6 @@
 """Writing records as a TOA5 table."""
 
+import csv
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +18,7 @@ from datalogd.records import (
     distinct_names,
 )
 
+_MAKER = "datalogd"
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]")
 # Some readers join a name to its unit with / or [], and refuse names that hold them.
 _JOINERS = str.maketrans("/[]", "_()")
@@ -91,23 +93,37 @@ class Toa5Table:
         self._zone = zone or STATION
         self._stream = versions[0]
         self._fields = list({field: None for each in versions for field in each.fields})
+        self._said = {
+            field: (unit, processing)
+            for each in versions
+            if each.details
+            for field, unit, processing in zip(
+                each.fields, each.details.units, each.details.processing, strict=True
+            )
+        }
+        """The unit and the processing that imported files gave each field."""
         self._templates = {each.fields: self._prepare(each.fields) for each in versions}
 
     def header(self) -> str:
         """The four lines: the station and table, names, units and processing."""
         stream, fields = self._stream, self._fields
-        source, station, table = map(_heading, stream.key)
         names = distinct_names(
             (_heading(field.name.translate(_JOINERS)) for field in fields),
             taken=("TIMESTAMP", "RECORD"),
         )
         # Leave out our release number, since a changed header would start a new file.
-        model = _heading(stream.protocol)
+        logger: Sequence[str] = (stream.protocol, "", _MAKER, stream.source, "")
+        if stream.details and stream.details.logger:
+            logger = stream.details.logger
+        said = [self._said.get(field, ("", "")) for field in fields]
+        units = [
+            field.unit or unit for field, (unit, _) in zip(fields, said, strict=True)
+        ]
         lines = [
-            ["TOA5", station, model, "", "datalogd", source, "", table],
+            ["TOA5", *map(_heading, (stream.station, *logger, stream.table))],
             ["TIMESTAMP", "RECORD", *names],
-            ["TS", "RN", *(_heading(field.unit) for field in fields)],
-            [""] * (2 + len(fields)),
+            ["TS", "RN", *map(_heading, units)],
+            ["", "", *(_heading(processing) for _, processing in said)],
         ]
         return "".join(",".join(map(quoted, line)) + "\r\n" for line in lines)
 
@@ -135,6 +151,25 @@ class Toa5Table:
                 if field in indexes
             ],
         )
+
+
+def differs_only_in_details(header: str, other: str) -> bool:
+    """Whether a header has `LoggerDetails`, and another is for the same columns.
+
+    The other may have been written before a file was imported, or after another.
+    """
+    try:
+        about, names, units, processing = csv.reader(header.splitlines())
+        other_about, other_names, other_units, _ = csv.reader(other.splitlines())
+        unit_pairs = list(zip(units, other_units, strict=True))
+    except (ValueError, csv.Error):
+        return False
+    return (
+        (about[4] != _MAKER or any(processing))
+        and (about[:2], about[7:]) == (other_about[:2], other_about[7:])
+        and names == other_names
+        and all(pair[0] == pair[1] or "" in pair for pair in unit_pairs)
+    )
 
 
 def _heading(text: str) -> str:

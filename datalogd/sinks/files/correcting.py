@@ -100,6 +100,7 @@ class _Rewrite:
         header = self._target.header
         with classified(str(path)), closing(Replacement(path)) as replacement:
             with path.open("rb") if _has_contents(path) else BytesIO(header) as old:
+                header = self._folder.dialect.header_of(old, header)
                 if old.read(len(header)) != header:
                     header = b""
                     old.seek(0)

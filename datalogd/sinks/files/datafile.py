@@ -145,8 +145,9 @@ class DataFile:
 
     def _scan(self, file: BinaryIO, known: Entry | None, rows: Sequence[Row]) -> bool:
         """Read the rows that the index lacks, and mend the file's end if it is torn."""
-        opening = self._header or self._dialect.opening
         file.seek(0)
+        self._header = self._dialect.header_of(file, self._header)
+        opening = self._header or self._dialect.opening
         head = file.read(len(opening))
         # A crash may leave only part of the header, followed by zeros.
         if not opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0")):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from datalogd._util.timestamps import to_micros
 from datalogd.records import Batch, Record, Stream
@@ -54,6 +54,13 @@ class Dialect:
     def writer(self, stream: Stream) -> RowWriter:
         """The header and the rows for a stream's files."""
         raise NotImplementedError
+
+    def header_of(self, file: BinaryIO, wanted: bytes) -> bytes:
+        """A file's own header if that serves as well as `wanted`, or else `wanted`.
+
+        The file is at its start, and is left there.
+        """
+        return wanted
 
     def times(self, records: Sequence[Record]) -> list[datetime]:
         """The time that each record's row shows."""

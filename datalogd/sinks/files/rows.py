@@ -33,7 +33,7 @@ class RowMaker:
     def __init__(self, dialect: Dialect, period: Callable[[date], str]) -> None:
         self._dialect = dialect
         self._period = period
-        self._writers: BoundedCache[Stream, tuple[str, RowWriter]] = BoundedCache(
+        self._writers: BoundedCache[object, tuple[str, RowWriter]] = BoundedCache(
             _CACHE_BYTES
         )
 
@@ -48,7 +48,9 @@ class RowMaker:
     def runs(self, batch: Batch) -> Iterator[tuple[Target, Iterable[Row]]]:
         """A row for each record in order, grouped while they belong in one file."""
         stream = batch.stream
-        path, writer = self._writers.get(stream) or self._add_writer(stream)
+        path, writer = self._writers.get((stream, stream.details)) or self._add_writer(
+            stream
+        )
         header = _encode(writer.header)
         ending = writer.name_part + self._dialect.suffix
         for day, rows in groupby(self._rows(writer, batch), lambda row: row[1].date()):
@@ -71,7 +73,8 @@ class RowMaker:
     def _add_writer(self, stream: Stream) -> tuple[str, RowWriter]:
         writer = self._dialect.writer(stream)
         weight = 2500 + 3 * len(writer.header) + 200 * len(stream.fields)
-        return self._writers.put(stream, (stream_path(stream), writer), weight)
+        key = (stream, stream.details)
+        return self._writers.put(key, (stream_path(stream), writer), weight)
 
 
 def _encode(text: str) -> bytes:
@@ -85,6 +88,8 @@ def _by_stream(batches: Iterable[Batch]) -> Iterator[Batch]:
         streams.setdefault(batch.stream.key, []).append(batch)
     for own in streams.values():
         seen: set[str | None] = set()
+        # Equal streams may differ in their details, but one file has one header.
+        firsts: dict[Stream, Stream] = {}
         for stream, run in groupby(own, attrgetter("stream")):
             by_id = {
                 record.id: record
@@ -93,4 +98,4 @@ def _by_stream(batches: Iterable[Batch]) -> Iterator[Batch]:
                 if record.id not in seen
             }
             seen.update(by_id)
-            yield Batch(stream, by_id.values())
+            yield Batch(firsts.setdefault(stream, stream), by_id.values())

@@ -1,0 +1,219 @@
+"""``datalogd import``: store the records of loggers' files."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from datalogd._util.arguments import argument_type
+from datalogd._util.logs import printable
+from datalogd._util.timestamps import MICROSECOND, NAIVE_EPOCH
+from datalogd.cli.arguments import add_location
+from datalogd.cli.progress import Progress
+from datalogd.cli.reading import add_listing_format
+from datalogd.daemon.config import Config, load_config
+from datalogd.formats.detection import open_logger_file
+from datalogd.formats.jsonl import json_line
+from datalogd.formats.logger_files import BadFile, LoggerFile
+from datalogd.formats.toa5.cells import DATE_ORDERS, DECIMAL_MARKS
+from datalogd.journal import JournalReader, Limits
+from datalogd.journal.database import FILE_NAME, create_if_absent, create_unless_in_use
+from datalogd.journal.editor import Editor
+from datalogd.journal.errors import LimitReached
+from datalogd.journal.importing import Conflict, Destination, FileImport, Outcome
+from datalogd.labels.config import SourceLabels
+from datalogd.options import ConfigError
+from datalogd.protocols.ldep.options import as_encoding
+from datalogd.records import LoggerDetails, Stream
+from datalogd.status.report import counted
+from datalogd.status.unmatched import hint
+from datalogd.verbs import CommandError
+
+EXAMPLE = """
+datalogd import --source loggernet /media/card/*.dat
+datalogd import --source loggernet --station Ridge --dry-run CR1000_Min15.dat
+"""
+
+_LONGEST_NAME = 255
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the arguments."""
+    add_location(parser)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="TOA5, TOACI1, TOB1 or TOB3")
+    add(
+        "--source",
+        required=True,
+        metavar="NAME",
+        help="the configured source that the records belong to; its labels apply",
+    )
+    add("--station", metavar="NAME", help="(default: the one in each file's header)")
+    add("--table", metavar="NAME", help="(default: the one in each file's header)")
+    add("--dry-run", action="store_true", help="count the records, and store nothing")
+    add(
+        "--store-conflicts",
+        action="store_true",
+        help="store a record that differs from the stored one, beside that one",
+    )
+    add_listing_format(parser)
+    add = parser.add_argument_group("text files").add_argument
+    add(
+        "--complete",
+        action="store_true",
+        help="nothing is still writing them, so take a last line that has no ending",
+    )
+    add(
+        "--encoding",
+        type=argument_type(as_encoding),
+        help="(default: UTF-8, UTF-16 or Windows-1252)",
+    )
+    add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/2026")
+    add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, to read 1,234")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> int:
+    config = load_config(arguments.config, arguments.data)
+    sources = config.options.tables("sources")
+    if (source := sources.get(arguments.source)) is None:
+        raise CommandError(
+            printable(
+                f"{config.path or 'the default configuration'} has no source "
+                f"{arguments.source!r}; {hint(arguments.source, set(sources))}"
+            )
+        )
+    labels = SourceLabels.from_config(source)
+    limits = Limits.from_config(config.options.table("limits"))
+    protocol = source.string("protocol")
+    if problems := config.options.problems():
+        raise ConfigError(*map(printable, problems))
+    with _opened(config, is_dry_run=arguments.dry_run) as (reader, editor):
+        to = Destination(reader, editor, limits, labels, arguments.store_conflicts)
+        results = [_import(name, arguments, to, protocol) for name in arguments.files]
+    if arguments.dry_run:
+        print("Nothing was stored, since this is a dry run.", file=sys.stderr)
+    return 0 if all(results) else 1
+
+
+@contextmanager
+def _opened(
+    config: Config, *, is_dry_run: bool
+) -> Iterator[tuple[JournalReader, Editor | None]]:
+    with ExitStack() as stack:
+        directory, editor = config.data, None
+        if not is_dry_run:
+            create_unless_in_use(directory)
+            editor = stack.enter_context(Editor(directory))
+        elif not (directory / FILE_NAME).exists():
+            directory = Path(stack.enter_context(TemporaryDirectory()))
+            create_if_absent(directory)
+        yield stack.enter_context(JournalReader(directory)), editor
+
+
+def _import(name: str, arguments: Namespace, to: Destination, protocol: str) -> bool:
+    """Import one file, and report on it. Returns whether it was free of faults."""
+    try:
+        with Progress(1, beside_output=True, leaves_text=False) as progress:
+            progress.show(0, printable(f"{name}: checking"))
+            file = open_logger_file(
+                Path(name),
+                is_complete=arguments.complete,
+                encoding=arguments.encoding,
+                date_order=arguments.date_order,
+                decimal=arguments.decimal,
+            )
+        stream = _stream(file, arguments, to.labels, protocol)
+    except (BadFile, OSError) as error:
+        _tell(name, _cause(error))
+        return False
+    work = FileImport(to, stream)
+    outcome, fault = work.outcome, None
+    try:
+        with Progress(1, beside_output=True, leaves_text=False) as progress:
+            for block in file.blocks():
+                work.add(block)
+                progress.show(block.progress, printable(f"{name}: {_counts(outcome)}"))
+    except (BadFile, OSError, LimitReached) as error:
+        fault = _cause(error)
+    station, table = to.labels.names_given(stream.station, stream.table)
+    if arguments.format == "jsonl":
+        counts = {key: getattr(outcome, key) for key in ("new", "known", "conflicts")}
+        line = json_line({"file": name, "station": station, "table": table, **counts})
+    else:
+        line = printable(f"{name}: {station} / {table}: {_counts(outcome)}")
+    print(line, flush=True)
+    for note in (*file.notes, *_about_conflicts(file, outcome, to)):
+        _tell(name, note)
+    if fault is not None:
+        _tell(name, fault)
+    return fault is None
+
+
+def _stream(
+    file: LoggerFile, arguments: Namespace, labels: SourceLabels, protocol: str
+) -> Stream:
+    """The file's stream. A name that a label gives stands for the name as sent."""
+    station, table = arguments.station or file.station, arguments.table or file.table
+    for kind, name in (("station", station), ("table", table)):
+        if not name:
+            raise BadFile(f"line 1: its header names no {kind}; give one with --{kind}")
+        if len(name) > _LONGEST_NAME or not name.isprintable():
+            raise BadFile(
+                f"line 1: {name!r:.80} cannot be a {kind}'s name; give another with "
+                f"--{kind}"
+            )
+    if station not in labels.stations:
+        station, _ = labels.names_as_sent(station, table)
+    table = labels.table_as_sent(station, table)
+    units = tuple(field.unit for field in file.fields)
+    details = LoggerDetails(file.logger, units, tuple(file.processing))
+    return Stream(
+        arguments.source, station, table, tuple(file.fields), protocol, details
+    )
+
+
+def _counts(outcome: Outcome) -> str:
+    conflicts = counted(outcome.conflicts, "conflict")
+    return f"{outcome.new:,} new, {outcome.known:,} known, {conflicts}"
+
+
+def _about_conflicts(
+    file: LoggerFile, outcome: Outcome, to: Destination
+) -> Iterator[str]:
+    for conflict in outcome.first_conflicts:
+        yield f"{file.place} {conflict.place}: {_describe(conflict)}"
+    if not outcome.conflicts or to.editor is None:
+        return
+    records = counted(outcome.conflicts, "record")
+    if to.stores_conflicts:
+        yield f"stored {records} in conflict, and kept the earlier ones too"
+    else:
+        yield f"left out {records} in conflict; to keep both, add --store-conflicts"
+
+
+def _describe(conflict: Conflict) -> str:
+    _, number, clock, (field, ours, theirs, is_stored) = conflict
+    record = "the record" if number is None else f"record {number}"
+    start = (
+        f"{record} of {NAIVE_EPOCH + MICROSECOND * clock} has {field} = {_shown(ours)}"
+    )
+    if not is_stored:
+        return f"{start}, but the stored one has no such field"
+    return f"{start}, but {_shown(theirs)} is stored"
+
+
+def _shown(value: object) -> str:
+    if value is None:
+        return "no value"
+    return f"{value!r:.80}" if isinstance(value, str) else str(value)
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
+def _tell(name: str, text: str) -> None:
+    print(printable(f"datalogd: {name}: {text}"), file=sys.stderr)

@@ -1,0 +1,1 @@
+"""A journal that release 1.0.0 wrote under labels."""
