@@ -1,18 +1,22 @@
 """Records as CSV that is safe to open in a spreadsheet."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.timestamps import format_time
 from datalogd.formats.templates import (
     TEMPLATE_BYTES,
+    Column,
     Spelling,
     Template,
-    by_attribute,
     literal,
 )
-from datalogd.records import Batch, Stream, distinct_names
+from datalogd.formats.times import Zone, columns_in_zone
+from datalogd.records import Batch, Field, Stream, distinct_names
 
 RECORD_COLUMNS = ("time", "source", "station", "table", "number", "received", "id")
 
@@ -53,10 +57,41 @@ _CSV = Spelling(
 )
 
 
-class CsvTable:
-    """A table with the columns that every record has, then one for each field."""
+def _utc_with_fraction(time: datetime) -> str:
+    time = time.astimezone(UTC)
+    return f"{time.date().isoformat()}T{time.time().isoformat('microseconds')}Z"
 
-    def __init__(self, field_names: Sequence[str]) -> None:
+
+def _time_writer(has_zone: bool, is_fractional: bool) -> Callable[[datetime], str]:
+    if has_zone:
+        digits = "microseconds" if is_fractional else "auto"
+        return partial(datetime.isoformat, timespec=digits)
+    return _utc_with_fraction if is_fractional else format_time
+
+
+class CsvTable:
+    """A table with the columns that every record has, then one for each field.
+
+    Times are in UTC, or in `zone` with their offsets. Readers such as pandas expect
+    all the times of a column to be spelled alike, so in the columns and fields that
+    are named as fractional, even a whole second has six digits after it.
+    """
+
+    def __init__(
+        self,
+        field_names: Sequence[str],
+        zone: Zone | None = None,
+        fractional_columns: Collection[str] = (),
+        fractional_fields: Collection[str] = (),
+    ) -> None:
+        self._zone = zone
+        self._spellings = {
+            is_fractional: replace(_CSV, time=_time_writer(bool(zone), is_fractional))
+            for is_fractional in (False, True)
+        }
+        self._time = self._spellings["time" in fractional_columns]
+        self._received = self._spellings["received" in fractional_columns]
+        self._fractional_fields = fractional_fields
         self._columns = {name: index for index, name in enumerate(field_names)}
         self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
 
@@ -70,12 +105,12 @@ class CsvTable:
         if not batch.records:
             return ()
         template = self._templates.get(batch.stream) or self._prepare(batch.stream)
-        columns = by_attribute(batch.records)
+        columns = columns_in_zone(batch, self._zone)
         return template.fill(
             columns.values,
-            map(format_time, columns.time),
+            map(self._time.time, columns.time),
             _CSV.numbers(columns.number),
-            _CSV.others(columns.received),
+            self._received.others(columns.received),
             _CSV.ids(columns.id),
         )
 
@@ -86,9 +121,10 @@ class CsvTable:
         cells = ["%s" if place in indexes else "" for place in self._columns.values()]
         template = Template(
             ",".join(["%s", *names, "%s", "%s", "%s", *cells]) + "\r\n",
-            [
-                (index, _CSV.speller(fields[index].type))
-                for _, index in sorted(indexes.items())
-            ],
+            [(at, self._speller(fields[at])) for _, at in sorted(indexes.items())],
         )
         return self._templates.put(stream, template, template.weight)
+
+    def _speller(self, field: Field) -> Callable[[Column], Iterable[object]]:
+        spelling = self._spellings[field.name in self._fractional_fields]
+        return spelling.speller(field.type)

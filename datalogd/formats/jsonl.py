@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -12,9 +13,9 @@ from datalogd.formats.templates import (
     TEMPLATE_BYTES,
     Spelling,
     Template,
-    by_attribute,
     literal,
 )
+from datalogd.formats.times import Zone, columns_in_zone
 from datalogd.records import Batch, Record, Stream, Value
 
 _encode = json.JSONEncoder(
@@ -71,6 +72,7 @@ _JSON = Spelling(
     text=json_line,
     time=lambda time: f'"{format_time(time)}"',
 )
+_WITH_OFFSETS = replace(_JSON, time=lambda time: f'"{time.isoformat()}"')
 
 
 def json_lines(batch: Batch) -> Iterator[str]:
@@ -81,9 +83,14 @@ def json_lines(batch: Batch) -> Iterator[str]:
 
 
 class JsonLines:
-    """Writes the same lines as `json_lines`, faster, with a template per stream."""
+    """Writes the same lines as `json_lines`, faster, with a template per stream.
 
-    def __init__(self, ending: str = "") -> None:
+    With a `zone`, times are in it and carry their offsets.
+    """
+
+    def __init__(self, ending: str = "", zone: Zone | None = None) -> None:
+        self._zone = zone
+        self._spelling = _WITH_OFFSETS if zone else _JSON
         self._ending = ending
         self._templates: BoundedCache[Stream, Template] = BoundedCache(TEMPLATE_BYTES)
 
@@ -92,13 +99,13 @@ class JsonLines:
         if not batch.records:
             return iter(())
         template = self._templates.get(batch.stream) or self._prepare(batch.stream)
-        columns = by_attribute(batch.records)
+        columns = columns_in_zone(batch, self._zone)
         lines = template.fill(
             columns.values,
             _JSON.ids(columns.id),
             _JSON.numbers(columns.number),
-            map(format_time, columns.time),
-            _JSON.others(columns.received),
+            map(datetime.isoformat if self._zone else format_time, columns.time),
+            self._spelling.others(columns.received),
         )
         if any(columns.revision):
             return map(self._with_revision, lines, columns.revision)
@@ -120,6 +127,6 @@ class JsonLines:
             f'{{"id": %s, "protocol": {protocol}, "source": {source}, '
             f'"station": {station}, "table": {table}, "number": %s, "time": "%s", '
             f'"received": %s, "values": {{{values}}}}}{self._ending}',
-            list(enumerate(_JSON.speller(field.type) for field in stream.fields)),
+            list(enumerate(self._spelling.speller(f.type) for f in stream.fields)),
         )
         return self._templates.put(stream, template, template.weight)

@@ -1,21 +1,34 @@
 """Writing stored records as a file, for ``datalogd export`` and the page's download."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from datetime import UTC, timedelta, timezone, tzinfo
+from pathlib import Path
 from typing import TextIO
 
 from datalogd.formats.csv import CsvTable
 from datalogd.formats.jsonl import JsonLines
+from datalogd.formats.times import Zone
 from datalogd.formats.toa5 import Toa5Table
 from datalogd.journal import JournalReader, Selection
-from datalogd.journal.decoding import to_batches
+from datalogd.journal.decoding import StoredChunk
 from datalogd.journal.names import field_names
-from datalogd.journal.reader import within_times
-from datalogd.records import Stream
+from datalogd.labels.zones import parse_zone
+from datalogd.records import Batch, Field, Stream
+from datalogd.status.selected import Selected, Survey
+from datalogd.status.sorting import in_time_order
+
+_SURVEY_SHARE = 0.2
+"""How much of the progress shown is given to the first reading of the records."""
 
 
 class SeveralStreams(Exception):
     """The format holds one stream. The arguments are the selected streams' keys."""
+
+
+class SeveralZones(Exception):
+    """The format has one time zone for a column, and the stations have several."""
 
 
 @dataclass
@@ -39,58 +52,103 @@ def export(
     on_progress: Callable[[float, int], None] = lambda fraction, records: None,
     *,
     raw: bool = False,
+    fields: Sequence[str] = (),
+    zone: Zone | None = None,
+    by_time: bool = False,
+    scratch: Path | None = None,
 ) -> Exported:
-    """Write the selected records in the order stored, or with `raw` as they were sent.
+    """Write the selected records, in the order stored or `by_time`.
 
-    `on_progress` is called with the fraction of the journal that has been read,
-    and the number of records written so far.
+    See `Selected` for `raw` and `fields`, and `in_time_order` for `scratch`.
+    `on_progress` is called with the fraction of the reading that is done, and the
+    number of records read so far.
     """
-    # Both are fixed first, so that nothing later brings a field the header lacks.
-    positions = reader.positions()
-    reader.ignore_later_corrections()
-    table: CsvTable | Toa5Table | JsonLines = JsonLines("\n")
+    selected = Selected(reader, selection, raw=raw, fields=fields)
+    done, survey, share = Exported(), Survey(), 0.0
+    if format != "jsonl":
+        share = _SURVEY_SHARE
+        survey = selected.survey(lambda fraction: on_progress(share * fraction, 0))
+
+    def on_page(fraction: float) -> None:
+        on_progress(share + (1 - share) * fraction, done.records)
+
+    def read() -> Iterator[Batch]:
+        for chunks in selected.pages(on_page):
+            done.records += sum(len(stored.chunk.rows) for stored in chunks)
+            if raw:
+                _note_format_1(chunks, selected, done)
+            yield from selected.batches(chunks)
+
+    batches = in_time_order(read(), scratch) if by_time else read()
+    if format == "parquet":
+        _write_parquet(
+            batches, output, _columns(survey, fields), _one_zone(survey, zone)
+        )
+        return done
+    table: CsvTable | Toa5Table | JsonLines = JsonLines("\n", zone)
     if format == "csv":
-        table = CsvTable(field_names(reader, selection, positions.stop, raw=raw))
+        if fields:
+            names = list({each.name: None for each in _columns(survey, fields)})
+        else:
+            names = field_names(reader, selection, selected.positions.stop, raw=raw)
+        table = CsvTable(
+            names, zone, survey.fractional_columns, survey.fractional_fields
+        )
         output.write(table.header())
-    elif format == "toa5" and (
-        versions := _one_stream(reader, selection, positions, raw)
-    ):
-        table = Toa5Table(versions)
+    elif format == "toa5" and survey.versions:
+        table = Toa5Table(_one_stream(survey), zone)
         output.write(table.header())
-    done, total = Exported(), max(len(positions), 1)
-    for page in reader.pages(selection, positions.stop):
-        chunks = list(within_times(page.chunks, selection))
-        for batch in to_batches(chunks, raw=raw):
-            done.records += len(batch.records)
-            output.write("".join(table.lines(batch)))
-        for stored in chunks if raw else ():
-            if stored.view.is_format_1:
-                fields = stored.view.fields
-                done.from_format_1 += len(stored.chunk.rows)
-                done.already_scaled |= {
-                    fields.sent[at].name for at in fields.already_scaled
-                }
-        on_progress((page.next_position - positions.start) / total, done.records)
+    for batch in batches:
+        output.write("".join(table.lines(batch)))
     return done
 
 
-def _one_stream(
-    reader: JournalReader, selection: Selection, positions: range, raw: bool
-) -> list[Stream]:
-    """The selected stream, once for each list of fields that its records have.
+def _write_parquet(
+    batches: Iterable[Batch], output: TextIO, fields: Sequence[Field], zone: tzinfo
+) -> None:
+    # Imported late, since pyarrow is an extra.
+    from datalogd.formats.parquet import ParquetTable
 
-    Each has the stream's latest names, for the header.
-    """
-    versions: dict[Stream, None] = {}
-    names: dict[tuple[str, str, str], tuple[str, str, str]] = {}
-    for page in reader.pages(selection, positions.stop):
-        for view in {each.view: None for each in within_times(page.chunks, selection)}:
-            stream = view.sent_stream() if raw else view.stream
-            versions[stream], names[view.sent_key] = None, stream.key
-        if len(keys := sorted(set(names.values()))) > 1:
-            raise SeveralStreams(*keys)
-    return [
-        Stream(*key, each.fields, each.protocol, each.details)
-        for key in set(names.values())
-        for each in versions
-    ]
+    with closing(ParquetTable(output.buffer, fields, zone)) as table:
+        for batch in batches:
+            table.write(batch)
+        table.finish()
+
+
+def _note_format_1(
+    chunks: Iterable[StoredChunk], selected: Selected, done: Exported
+) -> None:
+    for stored in chunks:
+        if stored.view.is_format_1:
+            fields = stored.view.fields
+            scaled = fields.already_scaled.intersection(selected.indexes(stored.view))
+            done.from_format_1 += len(stored.chunk.rows)
+            done.already_scaled |= {fields.sent[at].name for at in scaled}
+
+
+def _columns(survey: Survey, wanted: Sequence[str]) -> list[Field]:
+    """Every field that the records have: in the order asked for, or oldest first."""
+    found = {each: None for stream in survey.versions for each in stream.fields}
+    if not set(wanted).issuperset(each.name for each in found):
+        return list(found)
+    return sorted(found, key=lambda each: wanted.index(each.name))
+
+
+def _one_stream(survey: Survey) -> list[Stream]:
+    """The selected stream's versions, each with its latest names, for the header."""
+    keys = sorted(set(survey.latest_keys.values()))
+    if len(keys) > 1:
+        raise SeveralStreams(*keys)
+    _, station, table = keys[0]
+    return [replace(each, station=station, table=table) for each in survey.versions]
+
+
+def _one_zone(survey: Survey, zone: Zone | None) -> tzinfo:
+    """The zone asked for, or the one that all the selected stations have."""
+    if zone is None or isinstance(zone, tzinfo):
+        return zone or UTC
+    if len(survey.zones) == 1 and None not in survey.zones:
+        return parse_zone(*survey.zones)
+    if len(survey.utc_offsets) > 1:
+        raise SeveralZones
+    return timezone(timedelta(seconds=min(survey.utc_offsets, default=0)))
