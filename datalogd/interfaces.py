@@ -35,6 +35,7 @@ __all__ = [
     "IReactor",
     "IRecordSink",
     "IRejectSink",
+    "IRereader",
     "ISerialTransport",
     "ISimulator",
     "ISinkFactory",
@@ -244,6 +245,21 @@ class ISourceFactory(Interface):
 
     def drain() -> Awaitable[None] | None:
         """Store the records that are still in memory. The links have been closed."""
+
+
+class IRereader(Interface):
+    """A wire format's factory that can read its rejects again, with new settings.
+
+    ``datalogd rejects --retry`` builds the factory in a process of its own, with no
+    links and no running reactor.
+    """
+
+    def reread(reject: Reject, received: datetime) -> Iterable[Batch]:
+        """The records in a reject that came at `received`. They are not written here.
+
+        The reject has the names that the device sends. Raise ``ValueError``, with the
+        reason, unless all of it can now be understood.
+        """
 
 
 class IExplainer(IPlugin):

@@ -16,6 +16,11 @@ __all__ = ["ConfigError", "Options", "Secret"]
 T = TypeVar("T")
 D = TypeVar("D", default=Never)
 
+# A secret may be given by mistake where its file or variable belongs. So a message
+# shows a name only if it looks like one, such as "db.txt", "/run/db" or "DB_URL".
+_PLAIN_PATH = re.compile(r"(?=.*[./])(?!.*\w{24})[\w./~-]+")
+_PLAIN_VARIABLE = re.compile(r"[A-Z]+[0-9]?(_[A-Z0-9]+)*")
+
 _REQUIRED: Any = object()
 _SECONDS = {
     "ms": 0.001,
@@ -192,18 +197,20 @@ class Options(dict[str, Any]):
             return "\n".join(lines)
 
         def from_file(value: object) -> str:
-            path = self.directory / as_string(value)
+            path = self.directory / literal(value)
             try:
                 return path.read_text("utf-8-sig").rstrip("\r\n")
             except OSError as error:
-                raise ValueError(f"cannot read {path}: {error.strerror}") from None
+                shown = path if _PLAIN_PATH.fullmatch(literal(value)) else "that file"
+                raise ValueError(f"cannot read {shown}: {error.strerror}") from None
             except UnicodeError:
                 raise ValueError(f"{path} is not UTF-8 text") from None
 
         def from_environment(value: object) -> str:
-            if as_string(value) not in os.environ:
-                raise ValueError(f"the environment variable {value} is not set")
-            return os.environ[as_string(value)]
+            if (name := literal(value)) not in os.environ:
+                shown = name if _PLAIN_VARIABLE.fullmatch(name) else "that it names"
+                raise ValueError(f"the environment variable {shown} is not set")
+            return os.environ[name]
 
         ways = {key: literal, f"{key}_file": from_file, f"{key}_env": from_environment}
         found = [self.parsed(name, parse, None) for name, parse in ways.items()]

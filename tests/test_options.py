@@ -92,7 +92,13 @@ class OptionsTests(SynchronousTestCase):
             ({"pw": 123456}, "must be text"),
             ({"pw": "123456", "pw_env": "PATH"}, "give only one"),
             ({"pw_env": "DATALOGD_UNSET"}, "is not set"),
-            ({"pw_file": "/no/such/file"}, "cannot read"),
+            ({"pw_file": "/no/such/file"}, "cannot read /no/such/file"),
+            ({"pw_file": "postgres://u:123456@host/db"}, "cannot read that file"),
+            ({"pw_file": "host=db.example password=123456"}, "cannot read that file"),
+            ({"pw_file": "123456"}, "cannot read that file"),
+            ({"pw_env": "mqtt://u:123456@host"}, "is not set"),
+            ({"pw_env": "hunter123456"}, "is not set"),
+            ({"pw_env": 123456}, "must be text"),
         ]:
             options = Options(table)
             options.secret("pw")

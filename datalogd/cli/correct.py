@@ -17,7 +17,7 @@ from datalogd.cli.reading import (
     selection_from,
     why_nothing,
 )
-from datalogd.daemon.assembly import assemble
+from datalogd.daemon.assembly import Parts, assemble
 from datalogd.daemon.config import DEFAULT_FILE, Config, load_config
 from datalogd.interfaces import ICorrectableSink, IRecordSink
 from datalogd.journal import Journal, JournalReader, Selection
@@ -47,7 +47,9 @@ def configure(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace) -> None:
     # The file must exist: the defaults have no labels, and would remove them all.
     config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
-    labelling, sinks = _read_configuration(config)
+    parts = read_parts(config)
+    labelling = parts.labelling
+    sinks = {name: forwarder.sink for name, forwarder in parts.forwarders.items()}
     selection, preview = selection_from(arguments), Preview()
     with CommandReader(config.data) as reader:
         if arguments.yes:
@@ -71,8 +73,8 @@ def _run(arguments: Namespace) -> None:
         print("Nothing was changed. To apply this, add --yes.", file=sys.stderr)
 
 
-def _read_configuration(config: Config) -> tuple[Labelling, dict[str, IRecordSink]]:
-    """The labels, which must be free of mistakes, and the sinks that can be built.
+def read_parts(config: Config) -> Parts:
+    """The sources, which must be free of mistakes, and the sinks that can be built.
 
     This user may be unable to read a sink's password or a key, and needs neither.
     """
@@ -85,8 +87,7 @@ def _read_configuration(config: Config) -> tuple[Labelling, dict[str, IRecordSin
         if problem.startswith("sources") and ".tls" not in problem.partition(": ")[0]
     ]:
         raise ConfigError(*problems)
-    sinks = {name: forwarder.sink for name, forwarder in parts.forwarders.items()}
-    return parts.labelling, sinks
+    return parts
 
 
 def _find(

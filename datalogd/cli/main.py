@@ -35,6 +35,7 @@ VERBS = {
     "delete": "remove whole streams from the journal",
     "backup": "copy the journal, even while it is in use",
     "verify": "check the journal for damage, or salvage what is sound",
+    "clock": "see whether this host's clock is trusted to set devices",
     "plugins": "list wire formats and sinks",
     "ports": "list serial ports",
     "simulate": "play the part of a device",

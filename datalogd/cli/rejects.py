@@ -1,4 +1,4 @@
-"""``datalogd rejects``: list or remove data that could not be stored or delivered."""
+"""``datalogd rejects``: list, retry or remove what was not stored or delivered."""
 
 import os
 import stat
@@ -25,6 +25,7 @@ from datalogd.verbs import CommandError
 EXAMPLE = """
 datalogd rejects --since 1d
 datalogd rejects --format jsonl --delete > rejects.jsonl
+datalogd rejects --source plant --retry
 """
 
 _COLUMNS = ("id", "received", "source", "station", "table", "sink", "reason")
@@ -36,7 +37,14 @@ def configure(parser: ArgumentParser) -> None:
     add_selection(parser)
     add_listing_format(parser)
     parser.add_argument("--sink", metavar="NAME", help="only what this sink refused")
-    parser.add_argument(
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument(
+        "--retry",
+        action="store_true",
+        help="read sources' rejects again with the present configuration, and store "
+        "those that are now understood",
+    )
+    action.add_argument(
         "--delete",
         action="store_true",
         help="remove the rejects once they are printed whole; needs --format jsonl",
@@ -45,6 +53,16 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
+    if arguments.retry and arguments.sink:
+        raise CommandError(
+            f"for a sink, use `datalogd replay {arguments.sink} --rejects`"
+        )
+    if arguments.retry:
+        # Imported late, since a listing needs neither the links nor the protocols.
+        from datalogd.cli.rereading import retry_rejects
+
+        retry_rejects(arguments)
+        return
     if arguments.delete and arguments.format != "jsonl":
         raise CommandError(
             "--delete needs --format jsonl, so that you get a copy of what is removed"

@@ -1,4 +1,7 @@
-"""``datalogd skip``: step past the record that a sink is stuck on."""
+"""``datalogd skip``: step past the record that a sink is stuck on.
+
+If it is not stuck, this gives up any backlog that a change of its filter left out.
+"""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -8,8 +11,9 @@ from datalogd.cli.arguments import add_location
 from datalogd.cli.reading import directory_from, open_reader, running_configuration
 from datalogd.journal.cursors import ask_to_skip
 from datalogd.journal.editor import editing
+from datalogd.journal.filters import give_up_left_behind, read_left_behind
 from datalogd.options import suggestion
-from datalogd.status.report import describe_record
+from datalogd.status.report import counted, describe_record
 from datalogd.verbs import CommandError
 
 EXAMPLE = "datalogd skip archive"
@@ -26,6 +30,13 @@ def _run(arguments: Namespace) -> None:
     name = arguments.sink
     with open_reader(arguments) as reader:
         live, _ = running_configuration(reader, arguments)
+        left = read_left_behind(reader).get(name)
+    if left and not (live and live["sinks"].get(name, {}).get("stuck_on")):
+        with editing(directory_from(arguments)) as db:
+            give_up_left_behind(db, name)
+        what = counted(left["count"], "record")
+        print(f"{name} gives up the {what} that its filter left out", file=sys.stderr)
+        return
     if live is None:
         raise CommandError("the daemon is not running, so no sink is stuck")
     if name not in live["sinks"]:

@@ -19,6 +19,7 @@ from datalogd._util.logs import describe
 from datalogd.daemon.diagnosis import known_protocols
 from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
 from datalogd.journal import Journal
+from datalogd.journal.filters import has_source
 from datalogd.journal.retention import Policy
 from datalogd.labels.config import Labelling, read_labelling
 from datalogd.links.access import Access
@@ -153,7 +154,7 @@ def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -
         parts.settings[source] = _settings(written, table)
     for name, table in sinks.items():
         written = copy.deepcopy(dict(table))
-        _check_sink_sources(table, sources)
+        _check_sink_sources(journal, table, sources)
         if forwarder := _build_forwarder(journal, sink_types, name, table):
             parts.forwarders[name] = forwarder
             parts.settings[forwarder] = _settings(written, table)
@@ -312,10 +313,15 @@ def _check_claims(
             claims.append((claim, table.where))
 
 
-def _check_sink_sources(table: Options, known: Collection[str]) -> None:
-    """Report unknown sources. With a misspelt one, a sink would skip its records."""
+def _check_sink_sources(
+    journal: Journal, table: Options, known: Collection[str]
+) -> None:
+    """Report unknown sources. With a misspelt one, a sink would skip its records.
+
+    A source that has left the configuration is still known if it has stored records.
+    """
     for name in table.strings("sources", ()):
-        if name not in known:
+        if name not in known and not has_source(journal.directory, name):
             table.complain(
                 "sources", f"there is no source {name!r}{suggestion(name, known)}"
             )

@@ -161,11 +161,36 @@ class Numbering:
             continued.last, continued.last_time = number + len(times) - 1, times[-1]
             return len(times)
         for gap in gaps:
+            if current is None or gap.epoch != current.id:
+                continue
+            is_newest = not clockless and time > current.last_time
+            if is_newest and self._began_backwards(gap):
+                self._disown_start(current, gap)
+                break
             # The number is missing from the right epoch, though the time is odd.
-            if current and gap.epoch == current.id:
-                return self._fill(gap, number, times)
+            return self._fill(gap, number, times)
         self._prepend_or_restart(stream, epochs, current, number, time)
         return 1
+
+    def _began_backwards(self, gap: _Gap) -> bool:
+        """Whether a gap was opened by a record below it, which came after the rest."""
+        if gap.position == self._tail.end:
+            return True  # That record is in the chunk that is being placed.
+        self._tail.flush()
+        opener = self._db.execute(
+            "SELECT 1 FROM chunks WHERE position = ? AND number < ?",
+            (gap.position, gap.first),
+        )
+        return bool(opener.fetchall())
+
+    def _disown_start(self, epoch: Epoch, gap: _Gap) -> None:
+        """Have an epoch begin after a gap, since the records below were not its own.
+
+        A spare logger may send an old record 0 from the bench, which looks like a late
+        record, and only then show that it is counting on from there today.
+        """
+        self._db.execute("DELETE FROM gaps WHERE epoch = ? AND last <= ?", gap[:2])
+        epoch.first, epoch.first_time = gap.last + 1, gap.latest
 
     def _prepend_or_restart(
         self,

@@ -324,9 +324,14 @@ class JournalReader:
             parameters = {**self._parameters(selection), "start": start, "stop": stop}
             return self._fetch(condition, parameters, stop, records, correction)
 
+    def chunks_at(self, positions: list[int]) -> list[StoredChunk]:
+        """The chunks that begin at some positions, if they are still stored."""
+        condition = "position IN (SELECT value FROM json_each(:keys))"
+        return self._fetch(condition, {"keys": json.dumps(positions)}, 0, ALL).chunks
+
     def last_record(self, position: int | None) -> StoredChunk | None:
         """The last record of the chunk at a position, if that is still stored."""
-        chunks = self._fetch("position = :position", {"position": position}, 0).chunks
+        chunks = self.chunks_at([position or 0])
         return chunks[-1].part(chunks[-1].stop - 1, ALL) if chunks else None
 
     def _fetch(

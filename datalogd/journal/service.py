@@ -14,13 +14,12 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from datalogd._util.deferreds import Signal
-from datalogd._util.disk import make_directory
 from datalogd._util.logs import RateLimitedLog
 from datalogd._util.packing import pack
 from datalogd._util.reactors import global_reactor
 from datalogd._util.threads import Worker
 from datalogd._util.timer import Timer
-from datalogd._util.timestamps import from_micros
+from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.interfaces import (
     IHistory,
     IReactor,
@@ -37,8 +36,10 @@ from datalogd.journal.database import (
     explained,
 )
 from datalogd.journal.errors import JournalDamaged, JournalError, LimitReached
+from datalogd.journal.host_clock import last_received
 from datalogd.journal.intake import Intake
 from datalogd.journal.limits import Limits
+from datalogd.journal.mounts import make_data_directory
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.refusals import keep_refused
 from datalogd.journal.rejects import Allowances, store_reject
@@ -95,11 +96,12 @@ class Journal(Service):
         self._allowances = Allowances(self.limits)
         self._damaged = False
         self._last_received = 0
+        self._is_recalling = False
         self._reached: dict[tuple[str, ...], tuple[int, int]] = {}
 
     def startService(self) -> None:
         with explained(self.directory / FILE_NAME), ExitStack() as on_error:
-            make_directory(self.directory)
+            make_data_directory(self.directory)
             self._lock = DirectoryLock(self.directory)
             on_error.callback(self._lock.release)
             create_if_absent(self.directory)
@@ -165,7 +167,17 @@ class Journal(Service):
         return (reached[0], from_micros(reached[1])) if reached else None
 
     def last_received(self) -> datetime | None:
+        is_ahead = self._last_received / SECOND - self.reactor.seconds() > 1
+        if is_ahead and self.running and not self._is_recalling:
+            # `datalogd clock --trust` may have run. The next caller gets the answer.
+            self._is_recalling = True
+            self.transact(last_received).addBoth(self._recalled)
         return from_micros(self._last_received) if self._last_received else None
+
+    def _recalled(self, outcome: int | Failure) -> None:
+        self._is_recalling = False
+        if isinstance(outcome, int):
+            self._last_received = outcome
 
     def relabel(self, labelling: Labelling) -> None:
         """Give other labels to the records that come next. Not a public method."""
@@ -239,9 +251,7 @@ class Journal(Service):
 
     def _recall(self) -> None:
         db = self._reader.db
-        self._last_received = (
-            db.execute("SELECT last_received FROM meta").fetchone()[0] or 0
-        )
+        self._last_received = last_received(db)
         rows = db.execute(
             "SELECT named.source, sent_station, sent_table, last, last_time "
             "FROM named_streams AS named JOIN streams USING (id) "

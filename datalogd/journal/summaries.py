@@ -8,9 +8,17 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from datalogd._util.timestamps import SECOND
+from datalogd._util.timestamps import (
+    DAY,
+    EARLIEST_PLAUSIBLE,
+    SECOND,
+    from_micros,
+    is_plausible,
+    to_micros,
+)
 from datalogd.journal import intervals
-from datalogd.journal.decoding import to_batches
+from datalogd.journal.decoding import StoredChunk, to_batches
+from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import Selection
 from datalogd.journal.tail import NEWEST_CHUNK
@@ -33,7 +41,7 @@ _TABLES = """
         sent_station TEXT, sent_table TEXT, is_retired INTEGER,
         records INTEGER, suspect_records INTEGER, last_chunk INTEGER,
         last_received INTEGER, clock_offset REAL, is_suspect INTEGER,
-        gaps INTEGER, missing INTEGER,
+        gaps INTEGER, missing INTEGER, tail_latest INTEGER,
         has_rule INTEGER DEFAULT 0, rule_seconds REAL,
         silent INTEGER, clock INTEGER
     );
@@ -43,7 +51,7 @@ _SUMMARISE = f"""
     INSERT INTO summaries (
         id, source, station, table_name, sent_station, sent_table, is_retired,
         records, suspect_records, last_chunk, last_received, clock_offset, is_suspect,
-        gaps, missing
+        gaps, missing, tail_latest
     )
     SELECT named.*,
         coalesce(retired.position > coalesce(tail.position, last_chunk, 0), 0),
@@ -56,12 +64,12 @@ _SUMMARISE = f"""
             last.latest - last.received > {CLOCK_TOLERANCE_SECONDS * SECOND},
             (last.latest - last.received) / 1e6, NULL)),
         coalesce(last.is_suspect, 0),
-        coalesce(holes.count, 0), coalesce(holes.missing, 0)
+        coalesce(holes.count, 0), coalesce(holes.missing, 0), tail.latest
     FROM streams JOIN named_streams AS named USING (id)
     LEFT JOIN retired ON retired.stream = id
     LEFT JOIN (
         SELECT stream, sum(count) AS count, sum(count * is_suspect) AS suspect,
-            max(position) AS position
+            max(position) AS position, max(latest) AS latest
         FROM chunk_facts WHERE position >= (SELECT settled FROM meta) GROUP BY stream
     ) AS tail ON tail.stream = id
     LEFT JOIN chunk_facts AS last ON last.position = coalesce(tail.position, last_chunk)
@@ -104,6 +112,24 @@ _JUDGE = f"""
                 OR abs(coalesce(clock_offset, 0)) > {CLOCK_TOLERANCE_SECONDS}),
         gaps = iif(is_retired, 0, gaps),
         missing = iif(is_retired, 0, missing)
+"""
+
+# A few of a stream's chunks that have later times than `earliest`: from
+# each level of the index, and from the tail if that has any.
+_NEWER = """
+    SELECT (
+        SELECT json_group_array(position) FROM (
+            SELECT position FROM chunk_times AS found
+            WHERE stream = :stream AND level = levels.level
+            AND earliest BETWEEN :earliest - levels.span AND :latest
+            AND earliest + found.span > :earliest ORDER BY earliest DESC LIMIT 8)
+    ) FROM levels
+    UNION ALL
+    SELECT json_group_array(position) FROM (
+        SELECT position FROM summaries CROSS JOIN chunks
+        WHERE id = :stream AND tail_latest > :earliest AND stream = :stream
+        AND position >= (SELECT settled FROM meta)
+        AND latest > :earliest AND earliest <= :latest ORDER BY latest DESC LIMIT 8)
 """
 
 _SEARCHED = ("source", "station", "table_name", "sent_station", "sent_table")
@@ -159,6 +185,7 @@ class Summaries:
     def __init__(self, reader: JournalReader) -> None:
         self._reader = reader
         self._db = reader.db
+        self._now = 0.0
         reader.keep_temporary_tables_in_memory()
         self._db.executescript(_TABLES + intervals.TABLES)
 
@@ -173,7 +200,7 @@ class Summaries:
         A stream is judged by the nearest of `source_rules`, or else by the first of
         `rules` that selects it, or else by its usual interval.
         """
-        db = self._db
+        db, self._now = self._db, now
         with self._reader.snapshot():
             db.execute("DELETE FROM summaries")
             db.execute(_SUMMARISE)
@@ -249,15 +276,43 @@ class Summaries:
         intervals.learn_intervals(self._db, json.loads(found))
 
     def latest(self, summary: StreamSummary) -> Batch | None:
-        """A stream's latest record, unless retention has removed it."""
+        """A stream's newest record, unless retention has removed all of them.
+
+        A wild time does not count. If all are wild, this is the record stored last.
+        """
         position = summary.last_chunk
-        if position is None:
-            newest = self._db.execute(
-                f"SELECT ({NEWEST_CHUNK})", {"stream": summary.id}
-            )
-            [(position,)] = newest.fetchall()
-        stored = self._reader.last_record(position)
-        return None if stored is None else to_batches([stored])[0]
+        if position is None:  # All its records were imported.
+            rows = self._db.execute(f"SELECT ({NEWEST_CHUNK})", {"stream": summary.id})
+            [(position,)] = rows.fetchall()
+        last = self._reader.chunks_at([position or 0])
+        if position in self._reader.decoder.damaged and not last:
+            raise JournalError("the records that were stored last are damaged")
+        newest = _newest_plausible(last)
+        bounds = {
+            "stream": summary.id,
+            "earliest": newest.times()[0] if newest else to_micros(EARLIEST_PLAUSIBLE),
+            "latest": max(summary.last_received or 0, round(self._now * SECOND)) + DAY,
+        }
+        found = self._db.execute(_NEWER, bounds).fetchall()
+        if positions := [each for (some,) in found for each in json.loads(some)]:
+            newest = _newest_plausible(last + self._reader.chunks_at(positions))
+        if newest is None and last:
+            newest = last[-1].part(last[-1].stop - 1, last[-1].stop)
+        return None if newest is None else to_batches([newest])[0]
+
+
+def _newest_plausible(chunks: list[StoredChunk]) -> StoredChunk | None:
+    """The record with the latest plausible time. Of equals, the one stored last."""
+    records = [
+        (time, position, index)
+        for index, stored in enumerate(chunks)
+        for position, time in enumerate(stored.times(), stored.position)
+    ]
+    for time, position, index in sorted(records, reverse=True):
+        stored = chunks[index]
+        if is_plausible(from_micros(time), from_micros(stored.chunk.received or 0)):
+            return stored.part(position, position + 1)
+    return None
 
 
 def _pattern(word: str) -> str:

@@ -8,7 +8,10 @@ from typing import Any
 from datalogd._util.timestamps import time_text
 from datalogd.journal.cursors import read_cursors
 from datalogd.journal.damage import describe_damage, noted_damage
+from datalogd.journal.filters import read_left_behind
 from datalogd.journal.holes import count_removed
+from datalogd.journal.host_clock import last_received
+from datalogd.journal.mounts import doubt_about
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.refusals import count_overflow
 from datalogd.journal.selection import Selection
@@ -41,6 +44,7 @@ def read_totals(
         rejects = dict(db.execute("SELECT precious, count FROM reject_totals"))
         overflow = count_overflow(db)
         damage = noted_damage(db)
+        left_behind, latest = read_left_behind(reader), last_received(db)
     size = 0
     for suffix in ("", "-wal"):
         with suppress(FileNotFoundError):
@@ -52,6 +56,9 @@ def read_totals(
         "rejects": {"count": sum(rejects.values()), "only_copies": rejects[1]},
         "overflow": overflow,
         "damage": describe_damage(damage) if damage else None,
+        "left_behind": left_behind,
+        "last_received": latest,
+        "mount": doubt_about(reader.path.parent),
         "disk": {"journal": size, "free": disk.free, "total": disk.total},
     }
 

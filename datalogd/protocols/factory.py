@@ -124,7 +124,8 @@ class RecordFactory(ClientFactory):
             return now
         self.log.warn(
             "{source}: not setting any device's clock, because this host's clock "
-            "shows {now}, and it has been {latest} already",
+            "shows {now}, and it has been {latest} already. If it is right now, "
+            "run `datalogd clock --trust`",
             now=now,
             latest=latest,
         )

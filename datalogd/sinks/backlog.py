@@ -5,13 +5,12 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import groupby
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred
-
 from datalogd._util.timestamps import from_micros
 from datalogd.journal import Journal, JournalReader, Selection
 from datalogd.journal.corrections import read_corrections
 from datalogd.journal.cursors import Cursor, OwedCorrection
 from datalogd.journal.decoding import to_batches
+from datalogd.journal.filters import review_filter, save_review
 from datalogd.journal.reader import PAGE_POSITIONS, PAGE_RECORDS
 from datalogd.journal.refusals import has_refused
 from datalogd.records import Batch, Correction, Record
@@ -139,10 +138,18 @@ class Backlog:
         self._grown: tuple[object, list[Batch], int] = (None, [], 0)
         self._ahead: tuple[object, Page[Batch]] | None = None
         self._searched = 0
+        self._reviewed: int | None = None
 
-    def next_page(self) -> Deferred[Page[Any]]:
+    async def next_page(self) -> Page[Any]:
         """The page at the cursor. At the journal's end, it stops where it starts."""
-        return self._journal.read(self._read_next, self._journal.end)
+        journal = self._journal
+        page = await journal.read(self._read_next, journal.end)
+        # The filter is reviewed at the start and at each replay.
+        if page.cursor.generation != self._reviewed:
+            if review := await journal.read(review_filter, self._sink, self._selection):
+                await journal.transact(save_review, self._sink, *review)
+            self._reviewed = page.cursor.generation
+        return page
 
     def read_ahead(self, page: Page[Any]) -> None:
         """Begin to read the page after this one, while the sink waits for its disk."""

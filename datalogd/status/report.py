@@ -8,7 +8,7 @@ from typing import Any
 from datalogd import __version__
 from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import JournalReader
-from datalogd.journal.summaries import PROBLEMS, Summaries
+from datalogd.journal.summaries import CLOCK_TOLERANCE_SECONDS, PROBLEMS, Summaries
 from datalogd.journal.totals import read_totals
 from datalogd.status.configured import Configured
 from datalogd.status.problems import Problem, Subject
@@ -65,7 +65,7 @@ def find_problems(now: float, live: Json | None, stored: Json | str) -> list[Pro
         *_daemon_problems(live),
         *(each for source in report["sources"] for each in _source_problems(source)),
         *(each for sink in report["sinks"] for each in _sink_problems(sink)),
-        *_journal_problems(stored),
+        *_journal_problems(now, stored),
     ]
     return sorted(found, key=lambda problem: problem.severity != "error")
 
@@ -107,6 +107,17 @@ def age(now: float, time: str | None) -> float:
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as ``1 record`` or ``1,200 records``."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def clock_problem(now: float, last_received: int) -> str | None:
+    """What to say if the host's clock has gone back since a record was received."""
+    if last_received / SECOND - now <= CLOCK_TOLERANCE_SECONDS:
+        return None
+    return (
+        f"the host's clock once showed {time_text(last_received)}, which is later "
+        "than now, so no device's clock is being set. Put it right, or if it is right "
+        "now, run `datalogd clock --trust`"
+    )
 
 
 def describe_record(record: Json) -> str:
@@ -187,7 +198,7 @@ def _sink_problems(sink: Json) -> Iterator[Problem]:
         yield subject.warning(warning, part="destination")
 
 
-def _journal_problems(stored: Json | str) -> Iterator[Problem]:
+def _journal_problems(now: float, stored: Json | str) -> Iterator[Problem]:
     if isinstance(stored, str):
         yield JOURNAL.error(f"cannot be read: {stored}", part="reading")
         return
@@ -195,6 +206,18 @@ def _journal_problems(stored: Json | str) -> Iterator[Problem]:
         kept = counted(only_copies, "reject")
         message = f"{kept} held nowhere else; see `datalogd rejects`"
         yield Subject("rejects", "rejects").warning(message)
+    if doubt := stored["mount"]:
+        yield Subject("storage", "data directory").warning(doubt)
+    if problem := clock_problem(now, stored["last_received"]):
+        yield Subject("clock", "this host").warning(problem)
+    for sink, left in stored["left_behind"].items():
+        message = (
+            f"a change to its filter left out {counted(left['count'], 'record')} of "
+            f"{', '.join(left['sources'])} that had been waiting. Select them again "
+            f"and run `datalogd replay {sink} --since {left['since']}`, or give them "
+            f"up with `datalogd skip {sink}`"
+        )
+        yield Subject("sink", f"sink {sink}").warning(message, part="filter")
     if damage := stored["damage"]:
         yield JOURNAL.error(damage, part="damage")
     for sink, count in stored["overflow"].items():

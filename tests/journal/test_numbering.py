@@ -36,6 +36,19 @@ class GapTests(JournalCase):
     def test_a_restart_is_no_gap(self):
         self.assertEqual(self.arrive(0, 1, 2, (0, 10), (1, 11), (2, 12)), [])
 
+    def test_a_spare_logger_with_an_old_record_from_the_bench_is_a_restart(self):
+        bench = (0, -8 * 86_400)
+        self.assertEqual(
+            self.arrive((9000, 0), (9001, 60), bench, (1, 600), (2, 660)), []
+        )
+        self.assertEqual(self.arrive((9002, 120), (4, 780)), [(3, 3)])
+
+    def test_the_same_in_one_report(self):
+        self.write(batch([9000, 9001], later=-9000))
+        times = [-8 * 86_400, 60 - 8 * 86_400, 600, 660]
+        self.write(Batch(stream(), list(map(record, range(4), times))))
+        self.assertEqual(self.gaps(), [])
+
     def test_a_wrap_is_no_gap_even_if_its_last_record_is_late(self):
         self.assertEqual(self.arrive((TOP - 1, 0), (0, 2), (TOP, 1), (1, 3)), [])
 

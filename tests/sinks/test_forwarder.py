@@ -45,7 +45,8 @@ class ForwarderCase(JournalCase):
         )
         forwarder.startService()
         self.addCleanup(self.stop, forwarder)
-        self.settle()
+        self.settle()  # It notes its cursor and its filter,
+        self.settle()  # and then it delivers.
         return sink
 
     def settle(self):

@@ -1,5 +1,6 @@
 """One record does not stop a sink, and one sink does not stop anything else."""
 
+import errno
 import json
 import math
 
@@ -17,6 +18,7 @@ from datalogd.journal.cursors import ask_to_skip, offer_rejects
 from datalogd.journal.retention import Policy, Retention
 from datalogd.records import Batch, Reject
 from datalogd.sinks import backlog
+from datalogd.sinks.files.errors import classified
 from datalogd.sinks.offers import reject_of
 from tests.sinks.test_forwarder import ForwarderCase, numbers
 from tests.support.fakes import MemorySink, capture_log
@@ -268,3 +270,22 @@ class AllowanceTests(TroubleCase):
         )
         self.remove_old_records()
         self.assertEqual((self.numbers(), self.rejects()), ([], []))
+
+
+class UnwritableFileTests(TroubleCase):
+    def test_one_unwritable_file_holds_up_the_others_for_two_minutes(self):
+        class Files(MemorySink):
+            def write(self, batch):
+                with classified("12.csv"):
+                    if batch.stream.station == "12":
+                        raise PermissionError(errno.EACCES, "Permission denied")
+                return super().write(batch)
+
+        self.write(batch([1]), batch([2], station="b"))
+        sink = self.forward(Files())
+        self.elapse(110, step=10)
+        self.assertEqual((numbers(sink), self.refused()), ([], []))
+        self.elapse(30, step=10)
+        self.write(batch([3]), batch([4], station="b"))
+        self.until(lambda: self.cursor() == 5, seconds=5)
+        self.assertEqual((numbers(sink), self.refused()), ([2, 4], [1, 3]))

@@ -39,6 +39,18 @@ class SummariesCase(JournalCase):
 
 
 class SummaryTests(SummariesCase):
+    def test_the_latest_record_is_the_newest_and_not_the_last_to_come(self):
+        self.write(*(batch([number]) for number in (1, 2, 5, 6, 3, 4)))
+        self.assertEqual(self.settled_and_not()["latest"]["number"], 6)
+
+    def test_a_wild_time_is_the_latest_only_if_there_is_no_other(self):
+        future, past = 73 * 365 * DAY, -56 * 365 * DAY
+        self.write(batch([1], later=future))
+        self.assertEqual(self.settled_and_not()["latest"]["number"], 1)
+        self.write(Batch(stream(), [record(2), record(3, future)]))
+        self.write(batch([4], later=past), batch([5], later=future))
+        self.assertEqual(self.settled_and_not()["latest"]["number"], 2)
+
     def test_counts_and_latest_values_span_the_settled_part_and_the_tail(self):
         self.write(batch([0, 1, 2]))
         self.reopen()

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.charsets import decode_text
@@ -14,7 +15,7 @@ from datalogd._util.logs import describe
 from datalogd._util.packing import Chunk, PackedBatch
 from datalogd._util.row_formats import JsonRows
 from datalogd._util.timestamps import SECOND, DeviceTime, to_micros
-from datalogd.interfaces import IRecordSink, RecordsRefused
+from datalogd.interfaces import IRecordSink, IRereader, RecordsRefused
 from datalogd.labels.zones import offset_of_value
 from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.factory import RecordFactory
@@ -29,7 +30,7 @@ from datalogd.protocols.ldep.decoder import (
 from datalogd.protocols.ldep.options import LDEPOptions
 from datalogd.protocols.ldep.wire import Parser
 from datalogd.protocols.protocol import LinkProtocol, Slot
-from datalogd.records import FieldType, Stream
+from datalogd.records import Batch, FieldType, Reject, Stream
 
 QUIET_SECONDS = 1.0
 """After this much silence, stop waiting for the rest of a record that ended early."""
@@ -179,6 +180,7 @@ class _Plan(NamedTuple):
     """The indexes of the values that are times."""
 
 
+@implementer(IRereader)
 class LDEPFactory(RecordFactory):
     """Receives records from LoggerNet's Data Export, on any endpoint."""
 
@@ -200,12 +202,14 @@ class LDEPFactory(RecordFactory):
         self._stuck_link: LDEPProtocol | None = None
         self._noise_second = self._noise_lines = 0
 
-    def batch(self, record: DataRecord, peer: str) -> PackedBatch:
+    def batch(
+        self, record: DataRecord, peer: str | None, now: int | None = None
+    ) -> PackedBatch:
         """A record with its times in UTC, in the form that the journal stores."""
         _, table, number, time, values, _ = record
         stream, rows, offset, stamps = self._plans.get(table) or self._add_plan(table)
         if time is None:
-            clock, offset = self.now_micros(), None
+            clock, offset = now or self.now_micros(), None
         else:
             clock = to_micros(time)
             if offset is None:
@@ -219,6 +223,15 @@ class LDEPFactory(RecordFactory):
                 values[index] = DeviceTime.from_reading(reading, ahead)
         chunk = Chunk(number, [clock], offset, [rows.encode(tuple(values))])
         return PackedBatch(stream, rows, (chunk,), None, peer)
+
+    def reread(self, reject: Reject, received: datetime) -> list[Batch]:
+        event = self.decoder.read(reject.data)
+        # Only the start of a line that is too long is kept.
+        if reject.reason == TOO_LONG:
+            raise ValueError(TOO_LONG)
+        if isinstance(event, BadLine):
+            raise ValueError(event.reason)
+        return [self.batch(event, None, to_micros(received))]
 
     def keeps_noise(self) -> bool:
         """Count a line of noise, and say whether it is within `MOST_NOISE_KEPT`."""

@@ -1,25 +1,32 @@
 """The collector's side: start a meter's samples, and store them."""
 
+from datetime import datetime
 from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd._util.logs import describe
-from datalogd.interfaces import IRecordSink, ISerialTransport
+from datalogd.interfaces import IRecordSink, IRereader, ISerialTransport
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.log4.commands import Commands
 from datalogd.protocols.log4.diagnosis import diagnose
 from datalogd.protocols.log4.errors import BadData, InvalidCommand, MeterError
 from datalogd.protocols.log4.messages import Identity, read_channels, read_identity
 from datalogd.protocols.log4.options import Log4Options
-from datalogd.protocols.log4.recorder import Recorder, RejectBuffer
+from datalogd.protocols.log4.recorder import (
+    Recorder,
+    RejectBuffer,
+    reread_samples,
+)
 from datalogd.protocols.log4.samples import POE, SAMPLE_FORMATS, USB
 from datalogd.protocols.log4.session import Session
 from datalogd.protocols.log4.wire import Command, Packet
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
+from datalogd.records import Batch, Reject
 
 READ_SECONDS = 0.008
 """Seconds between reads of a serial port. A read for each sample doubles the work."""
@@ -171,6 +178,7 @@ class Log4Protocol(Commands):
         self.session.channels_listed()
 
 
+@implementer(IRereader)
 class Log4Factory(RecordFactory):
     """Collects samples from Log4 meters, one on each link, on any endpoint."""
 
@@ -196,6 +204,9 @@ class Log4Factory(RecordFactory):
 
     def diagnose(self, data: bytes, after_records: bool) -> str | None:
         return None if after_records else diagnose(data)
+
+    def reread(self, reject: Reject, received: datetime) -> list[Batch]:
+        return reread_samples(self, reject, received)
 
     def drain(self) -> Deferred[None]:
         for meter in self.meters:

@@ -18,9 +18,9 @@ from datalogd.protocols.log4.samples import (
     SampleFormat,
     read_sample,
 )
-from datalogd.protocols.log4.wire import Command, Packet
+from datalogd.protocols.log4.wire import Command, Packet, Parser
 from datalogd.protocols.spool import GATHER_SECONDS, Spool
-from datalogd.records import Record, Stream
+from datalogd.records import Batch, Record, Reject, Stream
 
 TABLE = "samples"
 CONFIRMATION_SECONDS = 0.1
@@ -28,6 +28,7 @@ CONFIRMATION_SECONDS = 0.1
 MOST_HELD = 10_000
 MOST_REJECTED_BYTES = 256 * 1024
 
+_OTHER_CHANNELS = "the meter's channels are not those of a"
 _HELD_BYTES = 360  # The longest sample, with the objects that hold it.
 
 
@@ -83,6 +84,25 @@ class RejectBuffer:
         self._size -= size
         if not self._size:
             self._emptied.fire()
+
+
+def reread_samples(
+    factory: RecordFactory, reject: Reject, received: datetime
+) -> list[Batch]:
+    """The samples in a reject, one to a batch. Raises ``ValueError``."""
+    if reject.reason.startswith(_OTHER_CHANNELS):
+        raise ValueError(reject.reason)  # The samples alone would be misread.
+    parser, station, batches = Parser(), reject.station or factory.source, []
+    packets = parser.feed(reject.data) + parser.finish()
+    if b"".join(packet.encode() for packet in packets) != reject.data:
+        raise ValueError("it is not a run of whole packets")
+    for packet in packets:
+        format, clock, values = read_sample(packet.data)
+        offset = factory.local_times.offset(station, TABLE, None, clock)
+        time = from_micros(clock - offset * SECOND)
+        record = Record(None, time, values, offset, received)
+        batches.append(Batch(factory.stream(station, TABLE, format.fields), [record]))
+    return batches
 
 
 class Recorder:
@@ -219,4 +239,4 @@ class Recorder:
 
     def _check_channels(self, format: SampleFormat) -> None:
         if self.channels and not channels_fit(self.channels, format):
-            raise BadSample(f"the meter's channels are not those of a {format.name}")
+            raise BadSample(f"{_OTHER_CHANNELS} {format.name}")

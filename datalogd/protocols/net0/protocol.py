@@ -3,6 +3,7 @@
 Note 4 of the specification says which frames get an ACK, a NAK or a response.
 """
 
+from datetime import datetime
 from functools import partial
 from typing import Any
 from weakref import proxy
@@ -11,11 +12,12 @@ from twisted.internet.defer import Deferred, execute, maybeDeferred
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.logs import describe
-from datalogd._util.timestamps import from_micros
-from datalogd.interfaces import IRecordSink
+from datalogd._util.timestamps import from_micros, to_micros
+from datalogd.interfaces import IRecordSink, IRereader
 from datalogd.protocols.factory import RecordFactory
 from datalogd.protocols.net0.base import BaseNET0Protocol
 from datalogd.protocols.net0.diagnosis import diagnose
@@ -32,11 +34,12 @@ from datalogd.protocols.net0.wire import (
     REQUEST,
     Damaged,
     Frame,
+    Parser,
     make_frame,
 )
 from datalogd.protocols.protocol import Slot
 from datalogd.protocols.spool import Spool
-from datalogd.records import Batch, Record, Stream, Value
+from datalogd.records import Batch, Record, Reject, Stream, Value
 
 MOST_REQUESTS_A_READ = 256
 """The most requests answered in one read. A tiny request can have a large response."""
@@ -241,6 +244,7 @@ class NET0Protocol(BaseNET0Protocol):
         return execute(frame).addCallback(self.exchanges.begin, retries)
 
 
+@implementer(IRereader)
 class NET0Factory(RecordFactory):
     """Exchanges values with NET0 stations, on any endpoint."""
 
@@ -275,9 +279,11 @@ class NET0Factory(RecordFactory):
     def drain(self) -> Deferred[None]:
         return self.spool.drain()
 
-    def record(self, station: int, nco: int, data: bytes) -> tuple[Stream, Record]:
+    def record(
+        self, station: int, nco: int, data: bytes, now: int | None = None
+    ) -> tuple[Stream, Record]:
         """The record in a frame's data, stamped now. Raises `Mismatch`."""
-        layout, now = self.options.layout(nco), self.now_micros()
+        layout, now = self.options.layout(nco), now or self.now_micros()
         stream = self._streams.get((station, nco)) or self._streams.put(
             (station, nco),
             self.stream(str(station), self.options.table(nco), layout.fields),
@@ -287,6 +293,18 @@ class NET0Factory(RecordFactory):
         )
         time = from_micros(now)
         return stream, Record(None, time, values, utc_offset=None, received=time)
+
+    def reread(self, reject: Reject, received: datetime) -> list[Batch]:
+        parser = Parser(network=self.options.address != POINT_TO_POINT)
+        frame = next(iter(parser.feed(reject.data)), None)
+        if not isinstance(frame, Frame):
+            raise ValueError("it is not a frame; was `address` changed?")
+        now = to_micros(received)
+        try:
+            stream, record = self.record(frame.source, frame.nco, frame.data, now)
+        except Mismatch as error:
+            raise ValueError(f"message {frame.nco}: {error}") from None
+        return [Batch(stream, [record])]
 
     def encode(self, station: int, nco: int, values: Values) -> bytes:
         """Values as the data of a frame to a station. Raises `Mismatch`."""

@@ -1,16 +1,18 @@
 """The collector's side: store each report, and then acknowledge it."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.packing import Chunk, PackedBatch, make_chunks
 from datalogd._util.row_formats import BinaryRows
 from datalogd._util.timestamps import SECOND, to_micros
-from datalogd.interfaces import IRecordSink, ISerialTransport
+from datalogd.interfaces import IRecordSink, IRereader, ISerialTransport
 from datalogd.links.fairness.reconnections import Reconnections
 from datalogd.protocols.echo import SameBytes
 from datalogd.protocols.factory import RecordFactory
@@ -35,7 +37,7 @@ from datalogd.protocols.sixnet.wire import (
     Parser,
     valid_session,
 )
-from datalogd.records import Field, Stream
+from datalogd.records import Batch, Field, Reject, Stream
 
 QUIET_SECONDS = 1.0
 """After this much silence, look for a frame behind noise that resembles a lead."""
@@ -173,6 +175,7 @@ class SixnetProtocol(LinkProtocol):
         self.reply(slot, frame.reply(Command.NAK))
 
 
+@implementer(IRereader)
 class SixnetFactory(RecordFactory):
     """Receives reports from SIXNET stations, on any endpoint."""
 
@@ -210,11 +213,13 @@ class SixnetFactory(RecordFactory):
         )
         return False
 
-    def batch(self, station: int, report: Report, peer: str) -> PackedBatch:
+    def batch(
+        self, station: int, report: Report, peer: str | None, now: int | None = None
+    ) -> PackedBatch:
         """A report's records, in the form that the journal stores."""
         key = (station, report.file, report.layout)
         stream, rows, offset = self._files.get(key) or self._add_file(*key)
-        now = self.now_micros()
+        now = now or self.now_micros()
         sent = report.time_sent * SECOND
         count = len(report.rows)
         chunks: Sequence[Chunk]
@@ -225,6 +230,25 @@ class SixnetFactory(RecordFactory):
         if offset is None:
             offset = self.local_times.offset_near(stream.station, sent, now)
         return PackedBatch(stream, rows, chunks, (sent - now) / SECOND - offset, peer)
+
+    def reread(self, reject: Reject, received: datetime) -> list[Batch]:
+        frames = [
+            each for each in Parser().feed(reject.data) if isinstance(each, Frame)
+        ]
+        if len(frames) != 1:
+            raise ValueError("it is not one frame")
+        (frame,) = frames
+        try:
+            report = read_report(
+                frame.data, plain_milliseconds=self.options.plain_milliseconds
+            )
+        except BadReport as error:
+            raise ValueError(str(error)) from None
+        if not report.rows:
+            return []
+        batch = self.batch(frame.source, report, None, to_micros(received))
+        # How wrong the station's clock was then says nothing about it now.
+        return [PackedBatch(batch.stream, batch.row_format, batch.chunks)]
 
     def time_set(self, station: int, clock_offset: float) -> int:
         """The ``time set`` to send, or 0 to leave the station's clock alone.

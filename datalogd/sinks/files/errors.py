@@ -48,7 +48,7 @@ _OUTAGES = {
 """These are names, since not every system has a number for each."""
 
 
-class _Denied(UnknownAnswer):
+class _Denied(UnknownAnswer, OSError):
     """Permission was denied. A person may be at work on the file, so wait a while."""
 
     patience = 120.0

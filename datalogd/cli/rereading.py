@@ -1,0 +1,72 @@
+"""``datalogd rejects --retry``: read sources' rejects again, with today's settings."""
+
+import sys
+from argparse import Namespace
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+from datalogd._util.logs import describe, printable
+from datalogd._util.packing import PackedBatch, pack
+from datalogd.cli.correct import read_parts
+from datalogd.cli.reading import selection_from
+from datalogd.daemon.assembly import Parts
+from datalogd.daemon.config import DEFAULT_FILE, load_config
+from datalogd.interfaces import IRereader
+from datalogd.journal import JournalReader, LimitReached, Limits
+from datalogd.journal.editor import Editor
+from datalogd.journal.rejects import StoredReject
+from datalogd.journal.rereading import replace_rejects
+from datalogd.status.report import counted
+from datalogd.verbs import CommandError
+
+_AT_ONCE = 200
+_MOST_REASONS = 10
+
+
+def retry_rejects(arguments: Namespace) -> None:
+    """Store the selected rejects that can now be understood, and say why others not."""
+    config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
+    parts = read_parts(config)
+    limits = Limits.from_config(config.options.table("limits"))
+    reasons: Counter[str] = Counter()
+    done = left = 0
+    with JournalReader(config.data) as reader, Editor(config.data) as editor:
+        selected = reader.rejects(selection_from(arguments))
+        rejects = (each for each in selected if each.reject.sink is None)
+        while some := list(islice(rejects, _AT_ONCE)):
+            understood = []
+            for stored in some:
+                try:
+                    understood.append((stored, _reread(parts, stored)))
+                except ValueError as error:
+                    left += 1
+                    reason = f"{stored.reject.source}: {describe(error)}"
+                    if reason in reasons or len(reasons) < _MOST_REASONS:
+                        reasons[reason] += 1
+            try:
+                if understood:
+                    replace_rejects(editor, limits, parts.labelling, understood)
+            except LimitReached as error:
+                raise CommandError(f"stopped after {done:,} rejects: {error}") from None
+            done += len(understood)
+    print(
+        f"stored the records of {counted(done, 'reject')}; {left:,} left as they were",
+        file=sys.stderr,
+    )
+    for reason, count in reasons.most_common():
+        print(printable(f"  {count:,} of {reason}"), file=sys.stderr)
+
+
+def _reread(parts: Parts, stored: StoredReject) -> list[PackedBatch]:
+    reject = stored.reject
+    if (source := parts.sources.get(reject.source)) is None:
+        raise ValueError("that source is not configured")
+    if (rereader := IRereader(source.factory, None)) is None:
+        raise ValueError("its protocol cannot read rejects again")
+    if reject.station is not None and (labels := parts.labelling.get(reject.source)):
+        station, table = labels.names_as_sent(reject.station, reject.table or "")
+        reject = replace(reject, station=station, table=reject.table and table)
+    if not (batches := list(map(pack, rereader.reread(reject, stored.received)))):
+        raise ValueError("it holds no record")
+    return batches
