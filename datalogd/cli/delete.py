@@ -54,7 +54,8 @@ def _print_sinks(reader: JournalReader, arguments: Namespace, ids: list[int]) ->
     for name in {**cursors, **selections}:
         taken = list_streams(reader, selections.get(name, Selection()))
         streams = list({stream.id for stream in taken}.intersection(ids))
-        if owed := count_records(reader, streams, cursors.get(name)):
+        start = cursors[name].position if name in cursors else 0
+        if owed := count_records(reader, streams, start):
             fate = f"has yet to take {owed:,} of these records, and will never get them"
         else:
             fate = "has none of these records left to take"

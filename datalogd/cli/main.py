@@ -24,6 +24,7 @@ VERBS = {
     "check": "report every mistake in a configuration",
     "run": "start the collector, in the foreground",
     "status": "show links, streams and sinks, problems first",
+    "alerts": "list the alerts that are raised, or send a test",
     "import": "store the records of loggers' files",
     "export": "print stored records",
     "gaps": "list missing record numbers",

@@ -104,17 +104,24 @@ def open_reader(arguments: Namespace) -> JournalReader:
     return reader
 
 
-def running_configuration(
-    reader: JournalReader, arguments: Namespace
-) -> tuple[Json | None, Configured]:
-    """The running daemon's state and configuration, or else ``None`` and the file's."""
+def ask_running_daemon(
+    reader: JournalReader, request: Json | None = None
+) -> Json | None:
+    """As `ask_daemon`, but a daemon that does not answer is a `CommandError`."""
     try:
-        answer = ask_daemon(reader)
+        return ask_daemon(reader, request)
     except OSError as error:
         raise CommandError(
             f"a daemon is using {reader.path.parent}, but did not answer: "
             f"{describe(error)}"
         ) from None
+
+
+def running_configuration(
+    reader: JournalReader, arguments: Namespace
+) -> tuple[Json | None, Configured]:
+    """The running daemon's state and configuration, or else ``None`` and the file's."""
+    answer = ask_running_daemon(reader)
     if answer is None:
         return None, Configured.from_config(_options(arguments))
     return answer["live"], Configured.from_json(answer)

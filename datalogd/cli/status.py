@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from datalogd._util.logs import printable
+from datalogd._util.logs import describe, printable
 from datalogd.cli.arguments import add_location
 from datalogd.cli.reading import (
     add_listing_format,
@@ -14,20 +14,36 @@ from datalogd.cli.reading import (
     print_listing,
     running_configuration,
 )
-from datalogd.journal import JournalReader
+from datalogd.journal import JournalError, JournalReader
+from datalogd.journal.alerts import read_raised
 from datalogd.journal.database import explained
 from datalogd.journal.summaries import Summaries
-from datalogd.status.report import Json, age, counted, make_report, stored_state
+from datalogd.options import ConfigError
+from datalogd.status.problems import KINDS, Subject
+from datalogd.status.report import (
+    Json,
+    age,
+    counted,
+    describe_broken_rules,
+    duration_text,
+    make_report,
+    stored_state,
+)
 from datalogd.status.streams import describe_streams
 from datalogd.status.unmatched import Unmatched
+from datalogd.verbs import CommandError
 
 EXAMPLE = """
 datalogd status
 datalogd status --data /var/lib/datalogd --format jsonl
+datalogd status --check
 """
 
 USUAL_STREAMS = 50
 _SHOWN_FIELDS = 3
+_CHECKED_PROBLEMS = 5
+_OK, _WARNING, _CRITICAL = range(3)
+_VERDICTS = ("OK", "WARNING", "CRITICAL")
 _AT_ONCE = 500
 _STREAM_COLUMNS = (
     "source", "station", "table", "state", "last_heard",
@@ -44,18 +60,22 @@ def configure(parser: ArgumentParser) -> None:
         action="store_true",
         help=f"put every stream in the table, not just the worst {USUAL_STREAMS}",
     )
-    parser.set_defaults(run=_run)
+    parser.add_argument(
+        "--check",
+        action="store_const",
+        dest="run",
+        const=_check,
+        default=_run,
+        help="print one line, and exit with 0 (OK), 1 (warning) or 2 (critical)",
+    )
 
 
 def _run(arguments: Namespace) -> None:
     with open_reader(arguments) as reader:
+        now = time.time()
+        report, summaries = _read_report(reader, arguments, now)
         with explained(reader.path):
-            live, configured = running_configuration(reader, arguments)
-            summaries, now = Summaries(reader), time.time()
-            summaries.refresh(now, configured.stale_rules, configured.source_rules)
-            stored = stored_state(reader, summaries, configured, Unmatched())
             ids = summaries.find()
-        report = make_report(now, live, stored)
         is_whole = arguments.all or arguments.format == "jsonl"
         shown = ids if is_whole else ids[:USUAL_STREAMS]
         streams = _streams(reader, summaries, shown)
@@ -66,6 +86,66 @@ def _run(arguments: Namespace) -> None:
         if more := len(ids) - len(shown):
             sys.stdout.flush()
             print(f"and {more:,} more, which --all shows", file=sys.stderr)
+
+
+def _read_report(
+    reader: JournalReader, arguments: Namespace, now: float
+) -> tuple[Json, Summaries]:
+    with explained(reader.path):
+        live, configured = running_configuration(reader, arguments)
+        summaries = Summaries(reader)
+        summaries.refresh(now, configured.stale_rules, configured.source_rules)
+        stored = stored_state(reader, summaries, configured, Unmatched())
+    report = make_report(now, live, stored)
+    if live is None:  # Show the rules as they stood when the daemon stopped.
+        report["problems"] += describe_broken_rules(
+            [
+                Subject(alert.problem, alert.subject, alert.stream).warning(
+                    alert.message
+                )
+                for alert in read_raised(reader)
+                if alert.problem not in KINDS
+            ]
+        )
+    return report, summaries
+
+
+def _check(arguments: Namespace) -> int:
+    """Behave as a plugin of Nagios, Icinga and their kin does."""
+    try:
+        with open_reader(arguments) as reader:
+            report, _ = _read_report(reader, arguments, time.time())
+    except (CommandError, ConfigError, JournalError, OSError) as error:
+        status, text = _CRITICAL, describe(error)
+    else:
+        status, text = _verdict(report)
+    # Such programs take whatever follows a bar for figures to plot.
+    print(f"DATALOGD {_VERDICTS[status]} - {printable(text).replace('|', '/')}")
+    return status
+
+
+def _verdict(report: Json) -> tuple[int, str]:
+    counts = report["streams"]
+    found = [
+        (severity, f"{counted(counts[problem], 'stream')} {words}")
+        for problem, severity, words in [
+            ("silent", "error", "silent"),
+            ("clock", "warning", "with a wrong clock"),
+            ("gaps", "warning", "with gaps"),
+        ]
+        if counts[problem]
+    ]
+    found += [
+        (each["severity"], f"{each['subject']}: {each['message']}")
+        for each in report["problems"]
+    ]
+    if not found:
+        return _OK, f"{counted(counts['streams'], 'stream')} and no problems"
+    found.sort(key=lambda each: each[0] != "error")
+    texts = [text for _, text in found[:_CHECKED_PROBLEMS]]
+    if more := len(found) - len(texts):
+        texts.append(f"and {more:,} more")
+    return _CRITICAL if found[0][0] == "error" else _WARNING, "; ".join(texts)
 
 
 def _streams(
@@ -135,7 +215,7 @@ def _stream_row(now: float, stream: Json) -> Json:
 def _drift(offset: float) -> str:
     if abs(offset) < 2:  # Devices report their clocks in whole seconds.
         return "right"
-    return f"{_duration_text(abs(offset))} {'fast' if offset > 0 else 'slow'}"
+    return f"{duration_text(abs(offset))} {'fast' if offset > 0 else 'slow'}"
 
 
 def _reading(field: dict[str, Any]) -> str:
@@ -144,11 +224,4 @@ def _reading(field: dict[str, Any]) -> str:
 
 
 def _ago(now: float, then: str | None) -> str | None:
-    return then and f"{_duration_text(age(now, then))} ago"
-
-
-def _duration_text(seconds: float) -> str:
-    for size, unit in [(86400, "d"), (3600, "h"), (60, "min")]:
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{seconds:.0f} s"
+    return then and f"{duration_text(age(now, then))} ago"

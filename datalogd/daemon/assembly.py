@@ -18,9 +18,10 @@ from datalogd._util.deferreds import as_deferred, wait_for
 from datalogd._util.logs import describe
 from datalogd.daemon.diagnosis import known_protocols
 from datalogd.interfaces import IReactor, ISinkFactory, IWireFormat
-from datalogd.journal import Journal
+from datalogd.journal import Journal, Selection
 from datalogd.journal.filters import has_source
 from datalogd.journal.retention import Policy
+from datalogd.journal.selection import ALERTS_SOURCE
 from datalogd.labels.config import Labelling, read_labelling
 from datalogd.links.access import Access
 from datalogd.links.base import Link
@@ -49,6 +50,7 @@ from datalogd.plugins import Installed, as_source_factory
 from datalogd.protocols.factory import RecordFactory
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.sinks.forwarding import Forwarding
+from datalogd.status.alerts.settings import AlertSettings
 from datalogd.status.configured import Configured
 
 DRAIN_SECONDS = 2.0
@@ -130,6 +132,7 @@ class Parts:
     policy: Policy
     labelling: Labelling
     configured: Configured
+    alerts: AlertSettings
     settings: dict[Source | Forwarder, object]
     """What each part was built from. A reload compares these to find changes."""
 
@@ -141,9 +144,9 @@ def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -
     sources, sinks = options.tables("sources"), options.tables("sinks")
     retention = options.table("retention")
     policy = Policy.from_config(retention, sinks)
-    parts = Parts(
-        {}, {}, policy, read_labelling(options), Configured.from_config(options), {}
-    )
+    labelling, configured = read_labelling(options), Configured.from_config(options)
+    alerts = AlertSettings.from_config(options)
+    parts = Parts({}, {}, policy, labelling, configured, alerts, {})
     retention.complain_of_unknown_keys()
     claims: list[tuple[Claim, str]] = []
     for name, table in sources.items():
@@ -154,11 +157,32 @@ def assemble(journal: Journal, options: Options, descriptors: DescriptorLimit) -
         parts.settings[source] = _settings(written, table)
     for name, table in sinks.items():
         written = copy.deepcopy(dict(table))
-        _check_sink_sources(journal, table, sources)
+        _check_sources(journal, table, [*sources, ALERTS_SOURCE])
         if forwarder := _build_forwarder(journal, sink_types, name, table):
             parts.forwarders[name] = forwarder
             parts.settings[forwarder] = _settings(written, table)
+    selections = {
+        name: each.forwarding.selection for name, each in parts.forwarders.items()
+    }
+    parts.configured = replace(configured, selections=selections)
+    for table in options.table("alerts").tables("rules").values():
+        _check_sources(journal, table, sources)
+    _check_alerts(options, parts)
     return parts
+
+
+def _check_alerts(options: Options, parts: Parts) -> None:
+    has_own_source = ALERTS_SOURCE in parts.sources
+    if parts.alerts.are_on and has_own_source:
+        options.table("sources").complain(
+            ALERTS_SOURCE, "has the name that [alerts] uses; give it another"
+        )
+    for name, selection in parts.configured.selections.items():
+        names_them = ALERTS_SOURCE in (selection.sources or ()) and not has_own_source
+        if (selection.alerts or names_them) and not parts.alerts.are_on:
+            options.table("sinks").warn(
+                name, "will get no alerts until the configuration has [alerts]"
+            )
 
 
 def _build_source(
@@ -234,6 +258,11 @@ def _build_forwarder(
         if not table.problems():
             table.complain("type", "the plugin's build_sink did not return a sink")
         return None
+    if getattr(sink, "alerts_only", False) is True:
+        for key in ("sources", "stations", "tables"):
+            if table.strings(key, (ALERTS_SOURCE,)) != (ALERTS_SOURCE,):
+                table.complain(key, "has no effect: this sink takes only the alerts")
+        forwarding = replace(forwarding, selection=Selection(alerts=True))
     return Forwarder(journal, name, sink, forwarding, table.secrets())
 
 
@@ -313,10 +342,8 @@ def _check_claims(
             claims.append((claim, table.where))
 
 
-def _check_sink_sources(
-    journal: Journal, table: Options, known: Collection[str]
-) -> None:
-    """Report unknown sources. With a misspelt one, a sink would skip its records.
+def _check_sources(journal: Journal, table: Options, known: Collection[str]) -> None:
+    """Report unknown sources. With a misspelt one, its records would be skipped.
 
     A source that has left the configuration is still known if it has stored records.
     """

@@ -27,6 +27,7 @@ from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.links.listener import CannotListen
 from datalogd.options import ConfigError, Options
 from datalogd.sinks.forwarder import Forwarder
+from datalogd.status.alerts.watcher import Watcher
 from datalogd.status.configured import Configured
 from datalogd.web.service import Web
 
@@ -57,6 +58,7 @@ class Collector(Service):
         self.journal.relabel(self._parts.labelling)
         self._retention = Retention(self.journal, self._parts.policy, self.forwarders)
         self._imports = ImportWatch(self.journal)
+        self.watcher = Watcher(reactor, self, self._parts.alerts)
         self._reloading = DeferredLock()
         self._retired = RetiredSources()
         self.web = Web(reactor, self, options)
@@ -95,6 +97,7 @@ class Collector(Service):
             service.startService()
         self._retention.startService()
         self._imports.startService()
+        self.watcher.startService()
         self.listening = Deferred.fromCoroutine(self._announce())
 
     def stopService(self) -> Deferred[None]:
@@ -113,7 +116,8 @@ class Collector(Service):
         return self._reloading.run(self._reload, load)
 
     def clock_stepped(self, seconds: float) -> None:
-        """Keep a step of the host's clock from counting as silence on the links."""
+        """Keep a step of the host's clock from counting as silence."""
+        self.watcher.clock_stepped(seconds)
         for source in self.sources.values():
             for link in source.links:
                 link.clock_stepped(seconds)
@@ -132,7 +136,8 @@ class Collector(Service):
 
     async def _stop(self) -> None:
         self._imports.stopService()
-        parts = [*self._network_services(), *self.forwarders.values(), self._retention]
+        parts = [self.watcher, *self._network_services(), *self.forwarders.values()]
+        parts.append(self._retention)
         # A reload that is under way gives up, once what it is stopping has stopped.
         stopped = gatherResults(
             [stop_all(parts), self._reloading.run(self._retired.give_up)]
@@ -192,6 +197,7 @@ class Collector(Service):
             self._retention.sinks = frozenset(self.forwarders)
         self._retention.change(wanted.policy)
         self._retired.add(change.sources.leaving)
+        self.watcher.change(wanted.alerts)
         await change.finish()
         return change
 

@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from datalogd.journal.cursors import Cursor
 from datalogd.journal.labelings import Labeling
 from datalogd.journal.reader import JournalReader, within_times
 from datalogd.journal.selection import Selection
@@ -78,11 +77,8 @@ def fields_sent(reader: JournalReader) -> Iterator[tuple[NamedStream, frozenset[
             yield stream, cache[layouts, old]
 
 
-def count_records(
-    reader: JournalReader, streams: Sequence[int], owed_to: Cursor | None = None
-) -> int:
-    """How many records these streams hold, or how many a sink has yet to take."""
-    start = owed_to.position if owed_to else 0
+def count_records(reader: JournalReader, streams: Sequence[int], start: int = 0) -> int:
+    """How many records these streams hold, from the position `start` on."""
     owed = "total(max(position + count - max(position, :start), 0))"
     with reader.snapshot():
         (count,) = reader.db.execute(

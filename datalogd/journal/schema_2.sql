@@ -169,3 +169,15 @@ SELECT stream, source, station, table_name FROM sent_names
 UNION ALL
 SELECT stream, source, labelings.station, labelings.table_name
 FROM labelings JOIN streams ON streams.id = stream;
+
+-- The alerts whose latest record raised them. `stream` is 0 unless a stream has the
+-- problem. Unlike the records, these are never removed by retention.
+CREATE TABLE raised_alerts (
+    problem TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    stream INTEGER NOT NULL,
+    severity TEXT NOT NULL,
+    message TEXT NOT NULL,
+    raised REAL NOT NULL,            -- seconds since 1970
+    PRIMARY KEY (problem, subject, stream)
+) WITHOUT ROWID;

@@ -8,6 +8,19 @@ from typing import Any
 from datalogd._util.timestamps import DAY, EARLIEST, LATEST, to_micros
 from datalogd.options import Options
 
+ALERTS_SOURCE = "alerts"
+ALERTS_KEY = (ALERTS_SOURCE, "collector", "events")
+ALERTS_PROTOCOL = "datalogd"
+"""This tells the stream of alerts from any of a device's source called ``alerts``."""
+
+ALERTS_SQL = f"""
+    SELECT streams.id FROM streams
+    JOIN stream_layouts ON stream = streams.id JOIN layouts ON layouts.id = layout
+    WHERE (source, station, table_name) = {ALERTS_KEY}
+    AND protocol = '{ALERTS_PROTOCOL}'
+"""
+"""SQL for the id of the stream of alerts, if the journal has one."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
@@ -27,13 +40,29 @@ class Selection:
     until: datetime | None = None
     """Exclusive."""
 
+    alerts: bool | None = None
+    """``True`` selects the stream of alerts alone, and ``False`` leaves it out."""
+
     @classmethod
     def from_config(cls, table: Options) -> "Selection":
-        """Read the keys ``sources``, ``stations`` and ``tables``."""
+        """Read the keys ``sources``, ``stations`` and ``tables``.
+
+        Alerts are left out, unless ``sources`` names them.
+        """
         return cls(
             sources=table.strings("sources", None),
             stations=table.strings("stations", None),
             tables=table.strings("tables", None),
+            alerts=None if "sources" in table else False,
+        )
+
+    @property
+    def takes_alerts(self) -> bool:
+        """Whether the stream of alerts is selected."""
+        wanted = (self.sources, self.stations, self.tables)
+        return self.alerts is not False and all(
+            names is None or name in names
+            for name, names in zip(ALERTS_KEY, wanted, strict=True)
         )
 
     @property
@@ -48,8 +77,8 @@ class Selection:
 
     @property
     def has_names(self) -> bool:
-        """Whether some streams may be left out."""
-        return bool(self._conditions())
+        """Whether some streams of devices may be left out."""
+        return bool(self._conditions() or self.alerts)
 
     @property
     def has_times(self) -> bool:
@@ -64,6 +93,8 @@ class Selection:
             else f"{id} IN (SELECT id FROM streams WHERE {condition})"
             for column, condition in self._conditions().items()
         ]
+        if self.alerts is not None:
+            tests.append(f"{id} {'IN' if self.alerts else 'NOT IN'} ({ALERTS_SQL})")
         return " AND ".join(tests) or "true"
 
     def rejects_sql(self) -> str:

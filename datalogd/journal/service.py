@@ -202,6 +202,21 @@ class Journal(Service):
 
         return self._submit(run, (), 0)
 
+    def write_with(
+        self, batch: Batch, work: Callable[[Any, T], None], argument: T
+    ) -> Deferred[None]:
+        """Store a batch and call ``work(connection, argument)``: both, or neither.
+
+        The batch does not count towards ``limits.pending_bytes``. Not a public method.
+        """
+        arguments = (pack(batch), self._now(), self.labelling)
+
+        def run(intake: Intake) -> None:
+            intake.store(*arguments)
+            work(intake.db, argument)
+
+        return self._submit(run, (), 0)
+
     def settle(self) -> Deferred[None]:
         """Bring the index and the summaries up to date. Not a public method."""
         return self._submit(lambda intake: intake.tail.settle(), (), 0)

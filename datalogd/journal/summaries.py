@@ -20,7 +20,7 @@ from datalogd.journal import intervals
 from datalogd.journal.decoding import StoredChunk, to_batches
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
-from datalogd.journal.selection import Selection
+from datalogd.journal.selection import ALERTS_SQL, Selection
 from datalogd.journal.tail import NEWEST_CHUNK
 from datalogd.records import Batch
 
@@ -204,6 +204,8 @@ class Summaries:
         with self._reader.snapshot():
             db.execute("DELETE FROM summaries")
             db.execute(_SUMMARISE)
+            # Alerts come only when there is something to tell, so they are never late.
+            db.execute(f"UPDATE summaries SET has_rule = 1 WHERE id IN ({ALERTS_SQL})")
             db.execute("DELETE FROM source_rules")
             db.executemany("INSERT INTO source_rules VALUES (?, ?, ?, ?)", source_rules)
         for statement in _APPLY_SOURCE_RULES if source_rules else ():
@@ -244,6 +246,22 @@ class Summaries:
         ).fetchone()
         ids: list[int] = json.loads(found)
         return ids
+
+    def troubled(self) -> list[int]:
+        """The ids of the devices' streams that have a problem."""
+        return self._list(
+            "id", f"(silent OR clock OR gaps) AND id NOT IN ({ALERTS_SQL})"
+        )
+
+    def last_chunks(self, start: int) -> list[int]:
+        """The position of each stream's last chunk, if it is `start` or later."""
+        return self._list("last_chunk", f"last_chunk >= {start:d}")
+
+    def _list(self, column: str, condition: str) -> list[int]:
+        (found,) = self._db.execute(
+            f"SELECT json_group_array({column}) FROM summaries WHERE {condition}"
+        ).fetchone()
+        return sorted(json.loads(found))
 
     def streams(self, ids: Sequence[int]) -> list[StreamSummary]:
         """The summaries of some streams, in the order given."""

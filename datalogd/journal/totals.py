@@ -12,9 +12,10 @@ from datalogd.journal.filters import read_left_behind
 from datalogd.journal.holes import count_removed
 from datalogd.journal.host_clock import last_received
 from datalogd.journal.mounts import doubt_about
+from datalogd.journal.names import count_records
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.refusals import count_overflow
-from datalogd.journal.selection import Selection
+from datalogd.journal.selection import ALERTS_SQL, Selection
 
 MOST_COUNTED = 200_000
 """A backlog longer than this is counted whole, whatever the sink's filter."""
@@ -82,6 +83,9 @@ def _backlog(
     parameters = {**selection.parameters(), "start": owed.start}
     if not selection.has_names or len(owed) > MOST_COUNTED:
         count = len(owed) - count_removed(reader.db, owed)
+        if count and not selection.takes_alerts:
+            alerts = [id for (id,) in reader.db.execute(ALERTS_SQL)]
+            count -= count_records(reader, alerts, owed.start) if alerts else 0
         (oldest,) = reader.db.execute(
             f"SELECT (SELECT received {_FROM_CURSOR} ORDER BY position LIMIT 1)",
             parameters,

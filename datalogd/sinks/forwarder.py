@@ -9,6 +9,7 @@ from twisted.application.service import IService, Service
 from twisted.internet.defer import (
     CancelledError,
     Deferred,
+    DeferredLock,
     fail,
     succeed,
 )
@@ -37,7 +38,7 @@ from datalogd.journal.cursors import (
 )
 from datalogd.journal.refusals import adopt_old_rejects, clear_taken
 from datalogd.options import ConfigError, Secret
-from datalogd.records import Correction
+from datalogd.records import Batch, Correction
 from datalogd.sinks.backlog import Backlog, Item, Page, batch_of, first_record
 from datalogd.sinks.evidence import Evidence
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
@@ -122,6 +123,9 @@ class Forwarder(Service):
         self._loop: Deferred[None] = succeed(None)
         self._resting: Deferred[Any] = succeed(None)
         self._writing: Deferred[Any] = succeed(None)
+        self._turn = DeferredLock()
+        self._written_early: dict[str | None, int | None] = {}
+        """The id of each record from `write_now`, with its position once known."""
 
     def startService(self) -> None:
         """Start. Raises if the sink's ``startService`` raises `ConfigError`.
@@ -141,6 +145,32 @@ class Forwarder(Service):
         """Stop within a few seconds, even if the sink hangs."""
         super().stopService()
         return Deferred.fromCoroutine(self._stop())
+
+    async def write_now(self, batch: Batch) -> None:
+        """Write records that are not in the journal, or raise. Not a public method.
+
+        Those with numbers may be stored later, and are then not written again. If the
+        forwarder is not running, the sink is started and stopped for this one write.
+        """
+        is_alone = not self.running
+        records = [each for each in batch.records if each.id not in self._written_early]
+        try:
+            if is_alone:
+                await self._bounded(self._start_sink())
+            if not self._sink_started or self._last_corrected is not None:
+                raise ConnectionError(self.status.last_error or "the sink is not ready")
+            async with self._turn:
+                items = [Batch(batch.stream, records)]
+                if records and (error := await self._write_in_turn(items)):
+                    raise error
+                self._written_early |= {r.id: None for r in records if r.number}
+        except CancelledError:
+            raise
+        except Exception as error:
+            raise ConnectionError(self._describe(error)) from None
+        finally:
+            if is_alone:
+                await self._stop_sink()
 
     async def _stop(self) -> None:
         self._resting.cancel()
@@ -205,6 +235,8 @@ class Forwarder(Service):
             await self._rest(sleep(self._reactor, 0))
             return
         elif self._journal.end == end:
+            early = self._written_early
+            self._written_early = {id: None for id in early if early[id] is None}
             self._recovered()
             grown = self._journal.grown.wait()
             await self._rest(grown.addTimeout(POLL_SECONDS, self._reactor))
@@ -256,6 +288,10 @@ class Forwarder(Service):
 
     async def _write(self, items: list[Any]) -> Exception | None:
         """Make one write of batches or of corrections, and return any error."""
+        async with self._turn:
+            return await self._write_in_turn(items)
+
+    async def _write_in_turn(self, items: list[Any]) -> Exception | None:
         if isinstance(items[0], Correction) and self._correctable is not None:
             writing = attempt(self._correctable.correct, items)
         elif (bulk := IBulkSink(self.sink, None)) is not None:
@@ -273,6 +309,9 @@ class Forwarder(Service):
 
     async def _deliver_some(self, page: Page[Any]) -> Exception | None:
         """Make one write, and return any error. What is still owed stays in `page`."""
+        await self._leave_out_early_writes(page)
+        if not page:
+            return None
         if first_record(next(iter(page))).id == page.cursor.skip:
             (item,) = page.take(1, several=False)
             cause = self.status.last_error or "it was stuck"
@@ -304,6 +343,15 @@ class Forwarder(Service):
         if not isinstance(error, RetryLater) and not self._tells_people:
             self._narrow(items, error)
         return error
+
+    async def _leave_out_early_writes(self, page: Page[Any]) -> None:
+        async with self._turn:  # One may be under way.
+            early = self._written_early
+            for item in page if early else ():
+                for record in batch_of(item).records:
+                    if record.id in early:
+                        early[record.id] = record.position
+            page.leave_out({each for each in early.values() if each is not None})
 
     async def _taken(self, page: Page[Any], items: list[Item]) -> None:
         self._size = min(2 * self._size, self._largest)

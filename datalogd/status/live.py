@@ -6,12 +6,15 @@ from typing import Any, Protocol
 
 from datalogd._util.timestamps import SECOND, time_text
 from datalogd.journal import Journal
+from datalogd.journal.alerts import Alert
 from datalogd.links.base import Link
 from datalogd.links.capture import Traffic
 from datalogd.links.diagnosis import Diagnosis
 from datalogd.plugins import as_source_factory
 from datalogd.sinks.forwarder import Forwarder
 from datalogd.status.configured import Configured
+from datalogd.status.problems import Problem
+from datalogd.status.report import describe_broken_rules
 from datalogd.status.traffic import captured, describe_peers
 
 MOST_COUNTERS = 64
@@ -33,6 +36,17 @@ class Source(Protocol):
     def diagnosis(self) -> Diagnosis: ...
 
 
+class Watcher(Protocol):
+    """The service that raises a collector's alerts."""
+
+    @property
+    def raised(self) -> Sequence[Alert]: ...
+    @property
+    def broken_rules(self) -> Sequence[Problem]: ...
+    @property
+    def heartbeat_error(self) -> str | None: ...
+
+
 class Collector(Protocol):
     """The parts of the daemon that are read here. A reload can replace them."""
 
@@ -48,6 +62,8 @@ class Collector(Protocol):
     def reload_error(self) -> str | None: ...
     @property
     def retention_problem(self) -> str | None: ...
+    @property
+    def watcher(self) -> Watcher: ...
 
 
 def storage_error(collector: Collector) -> str | None:
@@ -62,6 +78,8 @@ def live_state(collector: Collector) -> dict[str, Any]:
         "storage_error": storage_error(collector),
         "reload_error": collector.reload_error,
         "retention_problem": collector.retention_problem,
+        "heartbeat_error": collector.watcher.heartbeat_error,
+        "broken_rules": describe_broken_rules(collector.watcher.broken_rules),
         "commits": collector.journal.commits,
         "pending_bytes": collector.journal.pending_bytes,
         "sources": [_source(name, each) for name, each in collector.sources.items()],

@@ -2,20 +2,20 @@
 
 from typing import NamedTuple
 
+from datalogd._util.logs import printable
+from datalogd.journal.alerts import Alert, Identity
+
 KINDS = (
     "silent", "gaps", "clock", "source", "sink", "storage", "rejects", "configuration"
 )  # fmt: skip
 """The kinds of problem that datalogd finds by itself. Each rule is a further kind."""
 
-Identity = tuple[str, str]
-"""An alert's values ``problem`` and ``subject``."""
-
 
 class Problem(NamedTuple):
     """Something that is wrong now. Make one with `Subject.error` or `Subject.warning`.
 
-    Its severity and its message may change while it lasts. The other fields must not,
-    so they hold no count, time or text of an error.
+    Its severity and its message may change while it lasts. Its kind, subject and part
+    must not, so they hold no count, time or text of an error.
     """
 
     kind: str
@@ -31,10 +31,24 @@ class Problem(NamedTuple):
     severity: str
     message: str
 
+    stream: int = 0
+    """The id of the stream that has the problem. Its subject may then change too."""
+
+    since: float | None = None
+    """When it began, in seconds since 1970, if that is known."""
+
     @property
     def identity(self) -> Identity:
         """Problems with the same identity share one alert."""
-        return self.kind, f"{self.subject} ({self.part})" if self.part else self.subject
+        return self.kind, self.stream or self._whole_subject()
+
+    def alert(self, now: float) -> Alert:
+        """The alert that is raised for it."""
+        subject, message = self._whole_subject(), printable(self.message)
+        return Alert(self.kind, subject, self.stream, self.severity, message, now)
+
+    def _whole_subject(self) -> str:
+        return printable(f"{self.subject} ({self.part})" if self.part else self.subject)
 
 
 class Subject(NamedTuple):
@@ -42,11 +56,18 @@ class Subject(NamedTuple):
 
     kind: str
     name: str
+    stream: int = 0
 
-    def error(self, message: str, *, part: str = "") -> Problem:
+    def error(
+        self, message: str, *, part: str = "", since: float | None = None
+    ) -> Problem:
         """A problem that keeps records from their place."""
-        return Problem(self.kind, self.name, part, "error", message)
+        return Problem(self.kind, self.name, part, "error", message, self.stream, since)
 
-    def warning(self, message: str, *, part: str = "") -> Problem:
+    def warning(
+        self, message: str, *, part: str = "", since: float | None = None
+    ) -> Problem:
         """Any other problem."""
-        return Problem(self.kind, self.name, part, "warning", message)
+        return Problem(
+            self.kind, self.name, part, "warning", message, self.stream, since
+        )

@@ -1,7 +1,7 @@
 """The one report that the page, the metrics and ``datalogd status`` all show."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -19,6 +19,7 @@ BEHIND_SECONDS = 300
 LOW_DISK_SHARE = 0.05
 LOW_DISK_BYTES = 2 * 10**9
 """The disk is low when its free space is under both this and `LOW_DISK_SHARE`."""
+MOST_BROKEN_RULES = 100
 
 Json = dict[str, Any]
 
@@ -52,11 +53,12 @@ def make_report(now: float, live: Json | None, stored: Json | str) -> Json:
         {"severity": each.severity, "subject": each.subject, "message": each.message}
         for each in find_problems(now, live, stored)
     ]
+    report["problems"] += live.get("broken_rules", ()) if live else ()
     return report
 
 
 def find_problems(now: float, live: Json | None, stored: Json | str) -> list[Problem]:
-    """The report's problems, errors first. Each stream lists its own apart from these.
+    """The report's problems, errors first, apart from those of streams and rules.
 
     Every one of them becomes an alert if it lasts.
     """
@@ -120,6 +122,30 @@ def clock_problem(now: float, last_received: int) -> str | None:
     )
 
 
+def duration_text(seconds: float) -> str:
+    """A length of time, roughly, such as ``90 s`` or ``3 h``."""
+    for size, unit in [(86400, "d"), (3600, "h"), (60, "min")]:
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def describe_broken_rules(problems: Sequence[Problem]) -> list[Json]:
+    """The problems of rules, as the report lists them."""
+    listed = [
+        (f"rule {each.kind}", f"{each.subject}: {each.message}")
+        if each.stream
+        else (each.subject, each.message)
+        for each in problems[:MOST_BROKEN_RULES]
+    ]
+    if more := len(problems) - len(listed):
+        listed.append(("rules", f"{more:,} more are broken; see `datalogd alerts`"))
+    return [
+        {"severity": "warning", "subject": subject, "message": message}
+        for subject, message in listed
+    ]
+
+
 def describe_record(record: Json) -> str:
     """A sink's ``stuck_on`` in words."""
     which = "the record" if record["number"] is None else f"record {record['number']}"
@@ -159,6 +185,8 @@ def _daemon_problems(live: Json | None) -> Iterator[Problem]:
         yield subject.warning(f"the last reload: {error}")
     if error := live["retention_problem"]:
         yield Subject("storage", "retention").warning(error)
+    if error := live.get("heartbeat_error"):
+        yield Subject("configuration", "heartbeat").warning(error)
 
 
 def _source_problems(source: Json) -> Iterator[Problem]:

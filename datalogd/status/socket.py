@@ -1,4 +1,4 @@
-"""How ``status`` and ``capture`` ask the daemon, whether or not the page is on.
+"""How verbs such as ``status`` ask the daemon, whether or not the page is on.
 
 The daemon listens on a UNIX socket whose name comes from the data directory. On
 Linux the name is abstract, so no file is left behind. The client sends the journal's
@@ -18,7 +18,7 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet import unix
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory, connectionDone
@@ -140,11 +140,12 @@ class _StatusProtocol(LineOnlyReceiver):
             known.addCallback(self._answer, line)
             known.addBoth(lambda _: self.transport.loseConnection())
 
-    def _answer(self, known: str, line: bytes) -> None:
+    def _answer(self, known: str, line: bytes) -> Deferred[None] | None:
         given, _, request = line.partition(b" ")
-        if compare_digest(known.encode(), given):
-            answer = self._service.answer(json.loads(request or "{}"))
-            self.transport.write(to_json(answer))
+        if not compare_digest(known.encode(), given):
+            return None
+        answer = maybeDeferred(self._service.answer, json.loads(request or "{}"))
+        return answer.addCallback(lambda item: self.transport.write(to_json(item)))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._service.clients.discard(self)

@@ -54,7 +54,13 @@ def _reading(directory: str) -> Iterator[JournalReader]:
 def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
     source, station, table = names
     span = {key: datetime.fromisoformat(time) for key, time in times.items()}
-    selection = Selection(sources=[source], stations=[station], tables=[table], **span)
+    selection = Selection(
+        sources=[source],
+        stations=[station],
+        tables=[table],
+        since=span.get("since"),
+        until=span.get("until"),
+    )
     try:
         with (
             _reading(directory) as reader,

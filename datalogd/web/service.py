@@ -10,6 +10,7 @@ from datalogd.interfaces import IReactor
 from datalogd.links.endpoints import server_endpoint
 from datalogd.links.listener import Listener
 from datalogd.options import Options
+from datalogd.status.alerts.outbox import send_test
 from datalogd.status.live import Collector, capture, live_state
 from datalogd.status.socket import StatusSocket
 from datalogd.web.guard import Guard
@@ -73,14 +74,19 @@ class Web(MultiService):
         await self._processes.close()
         await self._queries.close()
 
-    def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
+    async def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
         """The live state, with the settings that ``status --data`` cannot read.
 
-        A request for ``capture`` gets a source's traffic instead.
+        The verbs ``capture`` and ``alerts`` have requests of their own.
         """
         collector = self._collector
         if "capture" in request:
             return capture(collector, request)
+        if request.get("alerts") == "list":
+            return {"raised": collector.watcher.raised}
+        if request.get("alerts") == "test":
+            reactor, forwarders = collector.journal.reactor, collector.forwarders
+            return {"results": await send_test(reactor, forwarders.values())}
         return {"live": live_state(collector), **collector.configured.to_json()}
 
 

@@ -18,7 +18,7 @@ class InitTests(SynchronousTestCase):
         )
         self.path.write_text(re.sub(r"(?m)^# ", "", self.path.read_text()))
         self.assertIn(
-            "4 sources, 8 sinks", datalogd("check", "--config", self.path).stderr
+            "4 sources, 9 sinks", datalogd("check", "--config", self.path).stderr
         )
 
     def test_it_never_overwrites(self):

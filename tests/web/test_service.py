@@ -64,6 +64,7 @@ class WebCase(TestCase):
             configured=Configured(),
             reload_error=None,
             retention_problem=None,
+            watcher=SimpleNamespace(broken_rules=[], heartbeat_error=None),
         )
 
     def build(self, **table):

@@ -130,7 +130,7 @@ class HTTPClient:
         try:
             response = await self._agent.request(method, self._url, headers, body)
         except Exception as error:
-            cause = _cause(error)
+            cause = cause_of(error)
             if isinstance(cause, CancelledError):
                 raise cause from None
             reason = describe(cause)
@@ -158,7 +158,7 @@ class HTTPClient:
         return min(max(seconds, 0.0), LONGEST_PAUSE_SECONDS)
 
 
-def _cause(error: BaseException) -> BaseException:
+def cause_of(error: BaseException) -> BaseException:
     """Unwrap the real error, which Twisted's client puts in a list of failures."""
     while reasons := getattr(error, "reasons", None):
         error = reasons[0].value

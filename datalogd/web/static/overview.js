@@ -49,12 +49,12 @@ export async function overview(place, signal, reveal) {
 function showVerdict({ problems, streams }) {
   const troubled = streams?.troubled ?? 0;
   const isGrave = problems.some((each) => each.severity === "error") || streams?.silent;
-  // A subject is a word, such as "disk", or "sink" or "source" and then its name.
+  // A subject is a word, such as "disk", or "rule", "sink" or "source" and then its name.
   const subjects = [...new Set(problems.map((each) => each.subject))];
   const named = (noun) => subjects.filter((each) => each.startsWith(`${noun} `)).length;
   const parts = [
     troubled && `${whole(troubled)} of ${counted(streams.streams, "stream")}`,
-    ...["source", "sink"].map((noun) => named(noun) && counted(named(noun), noun)),
+    ...["rule", "source", "sink"].map((noun) => named(noun) && counted(named(noun), noun)),
     ...subjects.filter((each) => !each.includes(" ")).map((each) => `the ${each}`),
   ].filter(Boolean);
   const count = troubled + subjects.length;

@@ -1,0 +1,80 @@
+"""Finding the records that tell how each stream is now, for the rules of alerts."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from datalogd._util.timestamps import SECOND
+from datalogd.journal.damage import COLUMNS
+from datalogd.journal.decoding import StoredChunk
+from datalogd.journal.errors import JournalError
+from datalogd.journal.reader import JournalReader
+from datalogd.journal.selection import Selection
+
+_AT_ONCE = 200
+_CHOSEN = "(SELECT value FROM json_each(:chosen))"
+
+# The last chunk to arrive may be a late one, so the newest by time is wanted. A time
+# from the future counts as the time received.
+_NEWEST = f"""
+    SELECT DISTINCT first_value(position) OVER (
+        PARTITION BY stream ORDER BY min(latest, received) DESC, position DESC
+    )
+    FROM chunks WHERE position IN (
+        SELECT (
+            SELECT position FROM chunk_times
+            WHERE stream = streams.id AND level = levels.level AND earliest <= :now
+            ORDER BY earliest DESC, position DESC LIMIT 1
+        ) FROM streams CROSS JOIN levels WHERE id IN {_CHOSEN}
+        UNION SELECT last_chunk FROM streams WHERE id IN {_CHOSEN}
+        UNION SELECT position FROM chunks
+        WHERE position >= (SELECT settled FROM meta) AND stream IN {_CHOSEN}
+    ) ORDER BY 1
+"""
+
+
+def stream_ids(reader: JournalReader, selection: Selection) -> set[int]:
+    """The ids of the streams that a selection names."""
+    with reader.snapshot():
+        (found,) = reader.db.execute(
+            "SELECT json_group_array(id) FROM streams "
+            f"WHERE {selection.streams_sql('id')}",
+            selection.parameters(),
+        ).fetchone()
+    return set(json.loads(found))
+
+
+def newest_chunks(reader: JournalReader, streams: set[int], now: float) -> list[int]:
+    """The position of the chunk with each stream's newest record, in order."""
+    parameters = {"chosen": json.dumps(list(streams)), "now": round(now * SECOND)}
+    with reader.snapshot():
+        return [position for (position,) in reader.db.execute(_NEWEST, parameters)]
+
+
+def chunks_between(reader: JournalReader, start: int, stop: int) -> list[int]:
+    """The position of every chunk that begins in a range, in order."""
+    with reader.snapshot():
+        rows = reader.db.execute(
+            "SELECT position FROM chunks WHERE position >= ? AND position < ?",
+            (start, stop),
+        )
+        return [position for (position,) in rows]
+
+
+def read_chunks(
+    reader: JournalReader, positions: Sequence[int]
+) -> Iterator[list[StoredChunk]]:
+    """The chunks at some positions, a few at a time. Damaged ones are left out."""
+    decoder = reader.decoder
+    for start in range(0, len(positions), _AT_ONCE):
+        chunks: list[StoredChunk] = []
+        with reader.snapshot():
+            rows = reader.db.execute(
+                f"SELECT {COLUMNS} FROM chunks WHERE position IN {_CHOSEN} "
+                "AND stream NOT IN deletions ORDER BY position",
+                {"chosen": json.dumps(positions[start : start + _AT_ONCE])},
+            )
+            for row in rows:
+                with suppress(JournalError):
+                    chunks += decoder.corrected(decoder.chunk(row))
+        yield chunks

@@ -1,0 +1,159 @@
+"""Reading from the journal all that can be a problem. Everything here blocks."""
+
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from datalogd._util.timestamps import SECOND, from_micros
+from datalogd.journal import JournalReader, news
+from datalogd.journal.alerts import Alert
+from datalogd.journal.database import FILE_NAME, explained
+from datalogd.journal.names import names_version
+from datalogd.journal.summaries import (
+    CLOCK_TOLERANCE_SECONDS,
+    StreamSummary,
+    Summaries,
+)
+from datalogd.status.alerts.rules import RuleJudge
+from datalogd.status.alerts.settings import Rule
+from datalogd.status.configured import Configured
+from datalogd.status.problems import Problem, Subject
+from datalogd.status.report import Json, counted, duration_text, stored_state
+from datalogd.status.unmatched import Unmatched
+
+MOST_JUDGED = 5000
+"""If more records than this came since the last survey, the rules judge only the last
+record of each stream. So their cost does not grow with the speed of intake."""
+
+CACHE_KILOBYTES = 500
+
+
+class Survey(NamedTuple):
+    """What the journal showed at one time."""
+
+    stored: Json | str
+    """From `stored_state`, or else why the journal could not be read."""
+
+    of_streams: Sequence[Problem] = ()
+    of_rules: Sequence[Problem] = ()
+
+    cost: float = 0
+    """The seconds of processor time that it took."""
+
+
+class Surveyor:
+    """Takes surveys through a reader of its own. Use it from one thread at a time."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._opened: tuple[JournalReader, Summaries] | None = None
+        self._unmatched = Unmatched()
+        self._judge = RuleJudge((), ())
+        self._names_version: object = None
+        self._judged_to: int | None = None
+
+    def survey(
+        self,
+        now: float,
+        listening_since: float,
+        configured: Configured,
+        raised: Sequence[Alert],
+        rules: Sequence[Rule],
+    ) -> Survey:
+        """Look at the journal. Raises `JournalError` if it cannot be read.
+
+        No station could be heard before `listening_since`.
+        """
+        began = time.thread_time()
+        if rules != self._judge.rules:
+            self._judge = RuleJudge(rules, raised)
+            self._names_version = self._judged_to = None
+        with explained(self._directory / FILE_NAME):
+            reader, summaries = self._open()
+            end = reader.positions().stop
+            summaries.refresh(now, configured.stale_rules, configured.source_rules)
+            stored = stored_state(reader, summaries, configured, self._unmatched)
+            of_streams = [
+                problem
+                for summary in summaries.streams(summaries.troubled())
+                for problem in _stream_problems(summary, listening_since)
+            ]
+            of_rules = self._apply_rules(reader, summaries, now, end) if rules else []
+        return Survey(stored, of_streams, of_rules, time.thread_time() - began)
+
+    def interrupt(self) -> None:
+        """Make a survey that is under way fail at once. Any thread may call this."""
+        if opened := self._opened:
+            opened[0].interrupt()
+
+    def close(self) -> None:
+        """Close the journal."""
+        opened, self._opened = self._opened, None
+        if opened:
+            opened[0].close()
+
+    def _open(self) -> tuple[JournalReader, Summaries]:
+        if self._opened is None:
+            reader = JournalReader(self._directory)
+            reader.limit_cache(CACHE_KILOBYTES)
+            self._opened = reader, Summaries(reader)
+        return self._opened
+
+    def _apply_rules(
+        self, reader: JournalReader, summaries: Summaries, now: float, end: int
+    ) -> list[Problem]:
+        judge, start = self._judge, self._judged_to
+        if (version := names_version(reader)) != self._names_version:
+            judge.selected = {
+                rule.name: news.stream_ids(reader, rule.selection)
+                for rule in judge.rules
+            }
+            self._names_version = version
+        is_sampling = start is None or end - start > MOST_JUDGED
+        if start is None:
+            streams = set[int]().union(*judge.selected.values())
+            newest = news.newest_chunks(reader, streams, now)
+            positions = [position for position in newest if position < end]
+        elif is_sampling:
+            positions = summaries.last_chunks(start)
+        else:
+            positions = news.chunks_between(reader, start, end)
+        # Chunks that came after `end` may have been sampled, and must not come again.
+        self._judged_to = max(end, positions[-1] + 1) if positions else end
+        for chunks in news.read_chunks(reader, positions):
+            if is_sampling:
+                chunks = [each.part(each.stop - 1, each.stop) for each in chunks]
+            judge.judge(chunks)
+        names = {
+            each.id: _name(each)
+            for each in summaries.streams(list(judge.streams_in_breach()))
+            if not each.retired
+        }
+        return [*judge.unmatched(), *judge.problems(names)]
+
+
+def _stream_problems(
+    stream: StreamSummary, listening_since: float
+) -> Iterator[Problem]:
+    name = _name(stream)
+    if stream.silent and stream.last_received is not None:
+        heard = from_micros(stream.last_received)
+        message = f"nothing has come since {heard:%Y-%m-%d %H:%M} UTC"
+        waiting_since = max(stream.last_received / SECOND, listening_since)
+        since = waiting_since + (stream.stale_after or 0)
+        yield Subject("silent", name, stream.id).error(message, since=since)
+    if stream.clock:
+        offset = stream.clock_offset or 0
+        message = "the time of its last record cannot be right"
+        if abs(offset) > CLOCK_TOLERANCE_SECONDS:
+            direction = "fast" if offset > 0 else "slow"
+            message = f"its clock is {duration_text(abs(offset))} {direction}"
+        yield Subject("clock", name, stream.id).warning(message)
+    if stream.gaps:
+        message = f"{counted(stream.missing, 'record')} missing; see `datalogd gaps`"
+        yield Subject("gaps", name, stream.id).warning(message)
+
+
+def _name(stream: StreamSummary) -> str:
+    return f"{stream.source}/{stream.station}/{stream.table}"

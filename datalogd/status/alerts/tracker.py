@@ -1,0 +1,112 @@
+"""Deciding which alerts are raised, from the problems at each look. No I/O."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+from datalogd.journal.alerts import Alert, Change, Identity
+from datalogd.status.problems import Problem
+from datalogd.status.report import Json
+
+SETTLING_SECONDS = 10
+"""After a start or a reload, a problem gets this long to show itself again."""
+
+UNHEARD_SECONDS = 3600
+"""The same, for a problem that cannot show until a device has spoken."""
+
+
+class Tracker:
+    """Raises an alert for a problem that has lasted, and clears it when that ends."""
+
+    def __init__(self) -> None:
+        self.raised: dict[Identity, Alert] = {}
+
+        self.next_due = math.inf
+        """When the wait ends for the next problem whose beginning was not known."""
+
+        self._first_seen: dict[Identity, float] = {}
+        self._unconfirmed: set[Identity] = set()
+        self._restarted = 0.0
+
+    def restart(self, now: float, stored: Mapping[Identity, Alert]) -> None:
+        """Carry on after a start or a reload, with the alerts that the journal has.
+
+        New sources and sinks have not had time to fail. So an alert is not cleared
+        just because its problem is absent, until there is reason to believe that.
+        """
+        self.raised.update(stored)
+        self._unconfirmed = set(self.raised)
+        self._restarted = now
+
+    def clock_stepped(self, seconds: float) -> None:
+        """Keep a step of the host's clock out of every wait."""
+        self._restarted += seconds
+        for identity in self._first_seen:
+            self._first_seen[identity] += seconds
+
+    def raise_lasting(
+        self, now: float, problems: Iterable[Problem], wait_for: Callable[[str], float]
+    ) -> list[Change]:
+        """Raise an alert for each problem that has lasted as long as its kind must."""
+        before, self._first_seen = self._first_seen, {}
+        changes, waits = [], []
+        for problem in problems:
+            identity, since = problem.identity, problem.since
+            if identity in self.raised:
+                self._unconfirmed.discard(identity)
+                continue
+            if since is None:
+                since = self._first_seen[identity] = before.get(identity, now)
+            due = since + wait_for(problem.kind)
+            if due <= now:
+                self.raised[identity] = alert = problem.alert(now)
+                changes.append(Change("raised", alert))
+            elif problem.since is None:
+                waits.append(due)
+        self.next_due = min(waits, default=math.inf)
+        return changes
+
+    def clear_ended(
+        self, now: float, problems: Iterable[Problem], live: Json, stored: Json
+    ) -> list[Change]:
+        """Clear each alert whose problem has ended. `problems` must be complete."""
+        present = {problem.identity for problem in problems}
+        changes = []
+        for identity, alert in list(self.raised.items()):
+            if identity in present or (
+                identity in self._unconfirmed
+                and _is_too_soon(alert, now - self._restarted, live, stored)
+            ):
+                continue
+            del self.raised[identity]
+            self._unconfirmed.discard(identity)
+            changes.append(Change("cleared", alert))
+        return changes
+
+
+def _is_too_soon(alert: Alert, seconds: float, live: Json, stored: Json) -> bool:
+    """Whether a problem may yet come back, some seconds after a start or a reload."""
+    if alert.stream:
+        return False  # The journal alone tells a stream's problems.
+    for name, sink in live["sinks"].items():
+        if _is_about(alert, "sink", name):
+            if sink["last_delivered_at"]:
+                return False
+            if stored["sinks"].get(name, {}).get("backlog"):
+                return True
+    for source in live["sources"]:
+        if _is_about(alert, "source", source["name"]):
+            links = source["links"]
+            if any(
+                each["state"] == "connecting" and not each["error"] for each in links
+            ):
+                return True
+            # A source's errors are of its links. Its warnings are of what comes in.
+            is_unheard = not any(each["last_heard"] for each in links)
+            if alert.severity == "warning" and is_unheard:
+                return seconds < UNHEARD_SECONDS
+    return seconds < SETTLING_SECONDS
+
+
+def _is_about(alert: Alert, noun: str, name: str) -> bool:
+    subject = f"{noun} {name}"
+    return alert.subject == subject or alert.subject.startswith(f"{subject} (")

@@ -1,0 +1,184 @@
+"""The service that looks for problems every few seconds, and raises the alerts."""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from twisted.application.service import Service
+from twisted.internet.defer import CancelledError, Deferred, succeed
+from twisted.logger import Logger, LogLevel
+
+from datalogd._util.deferreds import sleep
+from datalogd._util.logs import RateLimitedLog, describe, printable
+from datalogd._util.threads import Worker
+from datalogd.interfaces import IReactor
+from datalogd.journal import JournalError
+from datalogd.journal.alerts import Alert, Change
+from datalogd.status.alerts.heartbeat import Heartbeat
+from datalogd.status.alerts.outbox import Outbox, message_of
+from datalogd.status.alerts.settings import AlertSettings
+from datalogd.status.alerts.survey import Survey, Surveyor
+from datalogd.status.alerts.tracker import Tracker
+from datalogd.status.live import Collector, live_state, storage_error
+from datalogd.status.problems import Problem
+from datalogd.status.report import find_problems
+
+SHORTEST_REST_SECONDS = 2.0
+LONGEST_REST_SECONDS = 12.0
+REST_FACTOR = 50
+"""Between those bounds, a rest is this many times as long as a survey took."""
+
+STUCK_SECONDS = 60
+"""A collector that has not finished a look for this long is not healthy."""
+
+_log = Logger(namespace="datalogd.alerts")
+
+
+def rest_after(survey: Survey, next_due_in: float = math.inf) -> float:
+    """The seconds until the next look, which comes early if an alert is due."""
+    rest = min(REST_FACTOR * survey.cost, LONGEST_REST_SECONDS, next_due_in)
+    return max(rest, SHORTEST_REST_SECONDS)
+
+
+class Watcher(Service):
+    """Logs every alert, and stores it if alerts are on.
+
+    Start this after the journal, and stop it before.
+    """
+
+    def __init__(
+        self, reactor: IReactor, collector: Collector, settings: AlertSettings
+    ) -> None:
+        self.broken_rules: Sequence[Problem] = ()
+        """As of the last look, whether or not they have lasted long enough."""
+
+        self._reactor = reactor
+        self._collector = collector
+        self._settings = settings
+        self._worker = Worker(reactor, "datalogd alerts")
+        self._surveyor = Surveyor(collector.journal.directory)
+        self._tracker = Tracker()
+        self._outbox = Outbox(collector.journal)
+        self._heartbeat = Heartbeat(reactor, self._is_healthy)
+        self._failures = RateLimitedLog("datalogd.alerts", reactor)
+        self._listening_since = self._looked_at = 0.0
+        self._is_restarting = True
+        self._loop: Deferred[None] = succeed(None)
+        self._resting: Deferred[None] = succeed(None)
+
+    @property
+    def raised(self) -> list[Alert]:
+        """The alerts that are raised now, oldest first."""
+        return list(self._tracker.raised.values())
+
+    @property
+    def heartbeat_error(self) -> str | None:
+        """Why the latest heartbeat failed, if it did."""
+        return self._heartbeat.error
+
+    def startService(self) -> None:
+        super().startService()
+        self._listening_since = self._looked_at = self._reactor.seconds()
+        self.change(self._settings)
+        self._loop = Deferred.fromCoroutine(self._run())
+
+    def stopService(self) -> Deferred[None]:
+        """Stop, once any alerts that are being stored are safe."""
+        super().stopService()
+        self._heartbeat.stop()
+        self._surveyor.interrupt()
+        self._resting.cancel()
+        return self._loop
+
+    def change(self, settings: AlertSettings) -> None:
+        """Carry on with these settings. Call this whenever sources or sinks change."""
+        self._settings, self._is_restarting = settings, True
+        self._heartbeat.stop()
+        if settings.heartbeat is not None and self.running:
+            self._heartbeat.start(settings.heartbeat, settings.heartbeat_interval)
+
+    def clock_stepped(self, seconds: float) -> None:
+        """Keep a step of the host's clock from raising alerts."""
+        self._tracker.clock_stepped(seconds)
+        self._looked_at += seconds
+        self._listening_since += seconds
+        if seconds > 0:  # Every station now seems to have been silent for that long.
+            self._listening_since = self._reactor.seconds()
+
+    def _is_healthy(self) -> bool:
+        is_stuck = self._reactor.seconds() - self._looked_at > STUCK_SECONDS
+        return not is_stuck and storage_error(self._collector) is None
+
+    async def _run(self) -> None:
+        with suppress(JournalError):  # The first survey reports the same trouble.
+            await self._outbox.open()
+        rest = SHORTEST_REST_SECONDS
+        while self.running:
+            self._resting = sleep(self._reactor, rest)
+            try:
+                await self._resting
+                survey = await self._look()
+                rest = rest_after(
+                    survey, self._tracker.next_due - self._reactor.seconds()
+                )
+            except CancelledError:
+                break
+            except Exception as error:
+                self._failures.error(
+                    "cannot look for alerts: {error}", error=describe(error)
+                )
+        self._outbox.close()
+        await self._worker.call(self._surveyor.close)
+        self._worker.stop()
+
+    async def _look(self) -> Survey:
+        settings, tracker = self._settings, self._tracker
+        if self._is_restarting:
+            self._is_restarting = False
+            stored = self._outbox.told if settings.are_on else {}
+            tracker.restart(self._reactor.seconds(), stored)
+        if storage_error(self._collector):  # No station can be heard meanwhile.
+            self._listening_since = self._reactor.seconds()
+        listening_since = self._listening_since
+        survey = await self._survey(listening_since, settings)
+        # A reload, a stop or a step of the clock has made the survey out of date.
+        is_outdated = self._is_restarting or listening_since != self._listening_since
+        if is_outdated or not self.running:
+            return survey
+        now, live = self._reactor.seconds(), live_state(self._collector)
+        problems = find_problems(now, live, survey.stored)
+        problems += [*survey.of_streams, *survey.of_rules]
+        self._log_changes(now, tracker.raise_lasting(now, problems, settings.wait_for))
+        if not isinstance(survey.stored, str):
+            self.broken_rules = survey.of_rules
+            ended = tracker.clear_ended(now, problems, live, survey.stored)
+            self._log_changes(now, ended)
+        if settings.are_on:
+            self._outbox.align(now, tracker.raised)
+        await self._outbox.deliver(self._collector.forwarders.values())
+        self._looked_at = self._reactor.seconds()
+        return survey
+
+    async def _survey(self, listening_since: float, settings: AlertSettings) -> Survey:
+        try:
+            return await self._worker.call(
+                self._surveyor.survey,
+                self._reactor.seconds(),
+                listening_since,
+                self._collector.configured,
+                self.raised,
+                settings.rules,
+            )
+        except JournalError as error:
+            return Survey(str(error))
+
+    def _log_changes(self, now: float, changes: Iterable[Change]) -> None:
+        for change in changes:
+            _log.emit(
+                LogLevel.warn if change.state == "raised" else LogLevel.info,
+                "alert {state}: {problem}: {subject}: {text}",
+                state=change.state,
+                problem=printable(change.alert.problem),
+                subject=change.alert.subject,
+                text=message_of(change, now),
+            )
