@@ -161,8 +161,9 @@ def _equal(
 ) -> Iterator[int]:
     """Of pairs of indexes into `new` and `stored`, the first of each that is equal."""
     is_alike = fields.signature == stored_fields.signature
-    if fields.has_rows_like(stored_fields):
-        # A resend nearly always has the very same bytes, and needs no decoding.
+    if is_alike:
+        # A resend nearly always has the very same bytes, and needs no decoding. They
+        # count even if a register has since been declared unsigned.
         yield from (at for at, there in pairs if new.rows[at] == stored.rows[there])
         pairs = [
             (at, there) for at, there in pairs if new.rows[at] != stored.rows[there]

@@ -1,6 +1,7 @@
 from datetime import timedelta
 
-from datalogd._util.packing import with_ids
+from datalogd._util.packing import Chunk, PackedBatch, with_ids
+from datalogd._util.row_formats import BinaryRows
 from datalogd.journal import JournalReader
 from datalogd.journal.backup import back_up
 from datalogd.records import Batch, Field, FieldType, Record
@@ -56,6 +57,13 @@ class DuplicateTests(JournalCase):
         moved = Record(1, NOW - timedelta(hours=2), (1.0,), utc_offset=7200)
         self.write(one(moved, fields=(Field("level", FieldType.FLOAT, "ft"),)))
         self.assertEqual(self.numbers(), [1])
+
+    def test_the_bytes_as_sent_count_though_they_are_now_read_as_unsigned(self):
+        counter = stream(fields=(Field("analog0", FieldType.INTEGER),))
+        for spec in ("h", "H"):
+            chunk = Chunk(1, [0], 0, [b"\xff\xff"])
+            self.write(PackedBatch(counter, BinaryRows(spec), [chunk]))
+        self.assertEqual([each.values for each in self.records()], [(-1,)])
 
     def test_a_wild_time_hides_no_duplicate(self):
         wild = Batch(stream(), [record(1, -(10**9)), record(2), record(3, 2 * 10**9)])
