@@ -184,6 +184,10 @@ class Streams:
             return to_micros(from_micros(micros).astimezone(old).replace(tzinfo=new))
 
         self._tail.settle_stream(stream)
+        if not self._db.execute(
+            "SELECT 1 FROM streams WHERE id = ? AND latest_clock NOT NULL", (stream,)
+        ).fetchall():
+            return  # The station has no clock, so its times are the host's.
         self._db.create_function("moved", 1, moved)
         self._db.execute(
             "UPDATE epochs SET first_time = moved(first_time), "

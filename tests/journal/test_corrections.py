@@ -68,6 +68,13 @@ class EditTests(LabelledCase):
         self.write(in_zone([4, 6, 7, 9], -5))
         self.assertEqual((self.gaps(), len(self.numbers())), ([], 9))
 
+    def test_a_change_of_zone_hides_no_gap_in_a_stream_without_a_clock(self):
+        self.label()
+        self.write(Batch(stream(), [record(1, utc_offset=None)]))
+        self.label('timezone = "-08:00"')
+        self.write(Batch(stream(), [record(3, utc_offset=None)]))
+        self.assertEqual(self.gaps(), [(2, 2)])
+
     def test_a_missing_code_changes_no_id(self):
         self.label(SCALE.format(2))
         self.write(batch([7]))
