@@ -81,6 +81,7 @@ class Options(dict[str, Any]):
         self.state_file: Path | None = None
         """Where a sink may keep a small file of its own, or ``None``."""
         self._known: set[str] = set()
+        self._mistakes_if_unread: dict[str, str] = {}
         self._problems: dict[str, None] = {}
         self._warnings: dict[str, None] = {}
         self._children: dict[str, Options] = {}
@@ -247,6 +248,10 @@ class Options(dict[str, Any]):
         where = self.where if key is None else self._path_of(key)
         self._problems[f"{where}: {message}" if where else message] = None
 
+    def complain_if_unread(self, key: str, message: str) -> None:
+        """Note a mistake in a key, unless a plugin reads that key as its own."""
+        self._mistakes_if_unread[key] = message
+
     def warn(self, key: str, message: str) -> None:
         """Note a value that is legal but probably wrong, and say what was understood.
 
@@ -287,7 +292,8 @@ class Options(dict[str, Any]):
     def complain_of_unknown_keys(self) -> None:
         """Note each key of this table alone that nothing has read."""
         for key in [key for key in self if key not in self._known]:
-            self.complain(key, "unknown key" + suggestion(key, self._known))
+            unknown = "unknown key" + suggestion(key, self._known)
+            self.complain(key, self._mistakes_if_unread.get(key, unknown))
 
     def problems(self) -> list[str]:
         """The mistakes noted so far, here and in the tables within."""

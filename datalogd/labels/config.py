@@ -5,7 +5,7 @@ the nearest applies. The source's ``tables`` are for all its stations, and a sta
 own keys win over them, key by key.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
 from typing import Any, NamedTuple
@@ -74,7 +74,7 @@ class SourceLabels:
     @classmethod
     def from_config(cls, table: Options) -> "SourceLabels":
         """Read a source's table. Mistakes and warnings are noted in it."""
-        source = _read_entry(table, "source")
+        source = _read_source(table)
         stations = _read_entries(table, "stations")
         for name, station in table.tables("stations").items():
             _check_names_with_source(station, source, stations[name])
@@ -156,6 +156,25 @@ def _field_labels(entry: Entry) -> FieldLabels:
     return labels._replace(calibrations=calibrations)
 
 
+def _read_source(table: Options) -> Entry:
+    """The labels for all of a source's stations.
+
+    A protocol plugin may have an option of its own with the name of one of these
+    keys. So a value that cannot be a label is left for the plugin to read.
+    """
+    labels = []
+    for key in (*_KEYS["source"], "tables"):
+        try:
+            if key in table:
+                _PARSERS[key](table[key])
+            labels.append(key)
+        except ValueError as error:
+            table.complain_if_unread(key, str(error))
+    keys = _read_keys(table, [key for key in labels if key != "tables"])
+    tables = _read_entries(table, "tables") if "tables" in labels else {}
+    return Entry(table.where, keys, tables)
+
+
 def _read_entries(parent: Options, kind: str) -> dict[str, Entry]:
     entries = {
         sent: _read_entry(table, kind) for sent, table in parent.tables(kind).items()
@@ -175,7 +194,7 @@ def _read_entry(table: Options, kind: str) -> Entry:
     return Entry(table.where, keys, parts)
 
 
-def _read_keys(table: Options, names: tuple[str, ...]) -> dict[str, Any]:
+def _read_keys(table: Options, names: Iterable[str]) -> dict[str, Any]:
     absent = object()
     read = {name: table.parsed(name, _PARSERS[name], absent) for name in names}
     keys: dict[str, Any] = {
@@ -236,6 +255,12 @@ def _as_name(value: object) -> str:
     return as_string(value)
 
 
+def _as_table(value: object) -> object:
+    if not isinstance(value, Mapping):
+        raise ValueError("must be a table")
+    return value
+
+
 def _as_zone(value: object) -> str:
     parse_zone(value)
     return as_string(value).strip()
@@ -268,6 +293,7 @@ _PARSERS: dict[str, Callable[[object], Any]] = {
     "missing": _as_codes,
     "timezone": _as_zone,
     "stale_after": duration_or_off,
+    "tables": _as_table,
 }
 _KEYS = {
     "source": ("timezone", "missing", "stale_after"),

@@ -10,7 +10,7 @@ from datalogd.labels.config import SourceLabels
 from datalogd.labels.labeller import Labeller
 from datalogd.labels.model import FieldLabels, Labels
 from datalogd.labels.scales import scaler
-from datalogd.options import Options
+from datalogd.options import ConfigError, Options
 from datalogd.records import Field, FieldType
 from tests.support.properties import quick
 
@@ -115,6 +115,14 @@ class LabelTests(LabelsCase):
 
 
 class MistakeTests(LabelsCase):
+    def test_a_protocol_may_have_its_own_use_for_a_sources_key(self):
+        labels = self.read(
+            "tables = ['a', 'b']\nmissing = true\ntimezone = 'local'\nstale_after = 0"
+        )
+        self.options.allow("tables", "missing", "timezone", "stale_after")
+        self.options.check()
+        self.assertEqual(labels, SourceLabels())
+
     def test_mistakes(self):
         field = "tables.1.fields.a."
         for text, expected in [
@@ -126,6 +134,7 @@ class MistakeTests(LabelsCase):
                 f'{field}name = "x"\nstations.1.tables.1.fields.b.name = "x"',
                 "stations.1.tables: with the source's tables, field 'b': 'x' is also",
             ),
+            ("tables = 5", "tables: must be a table"),
             ("missing = [true]", "missing: must be a number"),
             ("stale_after = 'soon'", "stale_after: must be a time"),
             (f"{field}calibrations = [{{ scale = 1 }}]", "[0].from: is required"),
@@ -137,7 +146,7 @@ class MistakeTests(LabelsCase):
             ),
         ]:
             self.read(text)
-            (problem,) = self.options.problems()
+            (problem,) = self.assertRaises(ConfigError, self.options.check).problems
             self.assertIn(expected, problem)
 
     def test_a_calibration_with_no_offset_from_utc_is_a_warning(self):
