@@ -9,13 +9,14 @@ from typing import NamedTuple
 from datalogd._util.packing import Chunk
 from datalogd._util.timestamps import SECOND
 from datalogd.journal.chunks import FieldList, FieldLists, decode_data
+from datalogd.journal.damage import COLUMNS, is_sound
 from datalogd.journal.duplicates import Difference, Side, loose_differences
 from datalogd.journal.tail import CHUNKS_BY_TIME
 from datalogd.labels.model import Labels
 
 _MAY_HOLD = "(number <= :last AND number + count > :first) IS NOT FALSE"
 _CANDIDATES = f"""
-    SELECT position, layout, number, count, utc_offset, data FROM chunks
+    SELECT {COLUMNS} FROM chunks
     WHERE utc_offset NOT NULL AND position IN (
         SELECT position FROM {CHUNKS_BY_TIME.format(stream=":stream")} WHERE {_MAY_HOLD}
         UNION ALL
@@ -129,8 +130,9 @@ class Matches:
             "earliest": min(self._records.clocks) - (greatest or 0) * SECOND,
             "latest": max(self._records.clocks) - (least or 0) * SECOND,
         }
-        found = self._db.execute(_CANDIDATES, parameters)
-        for position, layout, number, count, utc_offset, data in found:
+        # A damaged chunk is passed over, so the file's records take its place.
+        for row in filter(is_sound, self._db.execute(_CANDIDATES, parameters)):
+            position, _, layout, count, number, _, utc_offset, _, _, data = row
             fields = self._field_lists.get(layout)
             clocks, rows = decode_data(data, count, fields.rows)
             yield position, fields, Chunk(number, clocks, utc_offset, rows)

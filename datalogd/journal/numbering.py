@@ -212,7 +212,9 @@ class Numbering:
         elif not is_within_current:
             row = (stream, number, number, time, time)
             new = self._db.execute("INSERT INTO epochs VALUES (NULL,?,?,?,?,?)", row)
-            epochs.insert(0, Epoch(new.lastrowid or 0, *row))
+            # The restarts in old files must not push out the epoch that is live.
+            is_history = coming is not None and not self._tail.counts_as_heard
+            epochs.insert(1 if is_history else 0, Epoch(new.lastrowid or 0, *row))
 
     def _extend(
         self, epochs: list[Epoch], epoch: Epoch, number: int, time: int

@@ -172,6 +172,19 @@ class KnownRecordTests(ImportCase):
         self.assertEqual(self.gaps(), [(3, 3), (1500, 1501)])
         self.assert_intact()
 
+    def test_many_restarts_in_old_files_do_not_disturb_the_live_numbering(self):
+        self.write(live(0, 1, 2, 3, 4))
+        starts = [NOW - timedelta(days=days) for days in range(40, 0, -1)]
+        self.take("".join(toa5(range(2), start=start) for start in starts))
+        self.write(live(6))
+        self.assertEqual(self.gaps(), [(5, 5)])
+
+    def test_a_file_takes_the_place_of_damaged_records(self):
+        self.write(live(0), live(1), live(2))
+        damage = "UPDATE chunks SET data = x'00' WHERE number = 1"
+        self.clock.wait(self.journal.transact(lambda db: db.execute(damage).close()))
+        self.assertEqual(self.take(toa5(range(3))), (1, 2, 0))
+
     def test_what_retention_has_removed_does_not_come_back(self):
         self.take(toa5([0, 1, 3]))
         rules = _Rules(frozenset(), None, 100, range(0))
