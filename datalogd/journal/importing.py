@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from datalogd._util.blocks import Block
-from datalogd._util.packing import Chunk, PackedBatch, make_chunks
+from datalogd._util.packing import MOST_RECORDS, Chunk, PackedBatch, make_chunks
 from datalogd._util.row_formats import ImportedRows
 from datalogd._util.timestamps import SECOND
 from datalogd.journal.chunks import FieldList, FieldLists
@@ -100,7 +100,7 @@ class FileImport:
             state = _state(reader.db)
             streams, _ = self._streams(reader.db)
             details = read_details(reader.db, streams[0]) if streams else NO_DETAILS
-        whole = list(make_chunks(*records[1:]))
+        whole = _chunks(records)
         runs = {Run.of(each) for each in whole if each.number is not None}
         chunks = self._wanted(records, matches, whole)
         lacks_details = details == NO_DETAILS and self._details != NO_DETAILS
@@ -257,6 +257,16 @@ def _is_live(fields: FieldList, imported: set[tuple[Field, ...]]) -> bool:
     """Whether a list is a link's own, and does not just follow an imported one."""
     has_units = any(each.unit for each in fields.fields)
     return not fields.is_imported and not (has_units and fields.fields in imported)
+
+
+def _chunks(records: Encoded) -> list[Chunk]:
+    _, numbers, clocks, offsets, rows = records
+    first, count = numbers[0], len(rows)
+    is_one_run = first is not None and list(numbers) == [*range(first, first + count)]
+    if not is_one_run or len(set(offsets)) > 1:
+        return list(make_chunks(numbers, clocks, offsets, rows))
+    run = Chunk(first, clocks, offsets[0], rows)
+    return [run.part(at, at + MOST_RECORDS) for at in range(0, count, MOST_RECORDS)]
 
 
 def _state(db: sqlite3.Connection) -> tuple[int, int]:

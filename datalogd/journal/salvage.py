@@ -14,7 +14,7 @@ from typing import Any
 
 from datalogd._util.disk import sync_directory
 from datalogd.journal.backup import make_empty_directory
-from datalogd.journal.chunks import FieldLists
+from datalogd.journal.chunks import IS_IMPORTED, FieldLists
 from datalogd.journal.damage import is_sound
 from datalogd.journal.database import (
     FILE_NAME,
@@ -47,6 +47,17 @@ _REBUILD = [
     "DELETE FROM stream_layouts WHERE layout NOT IN (SELECT id FROM layouts)",
     "INSERT OR IGNORE INTO stream_layouts SELECT DISTINCT stream, layout FROM chunks",
 ]
+
+_FORGET_IMPORTS_AS_HEARD = f"""
+    UPDATE streams SET last_chunk = heard.position,
+        last_received = (SELECT received FROM chunks WHERE position = heard.position)
+    FROM (
+        SELECT stream, max(iif({IS_IMPORTED.format("layout")}, NULL, position))
+            AS position
+        FROM chunks GROUP BY stream
+    ) AS heard
+    WHERE id = heard.stream AND last_chunk IS NOT heard.position
+"""
 
 
 @dataclass
@@ -119,6 +130,7 @@ class _Salvage:
         Tail(db)  # This settles every chunk.
         db.execute("UPDATE meta SET settled = ?", (end,))
         db.execute("DELETE FROM streams WHERE last_chunk IS NULL")
+        db.execute(_FORGET_IMPORTS_AS_HEARD)
         return self._result
 
     def _find_roots(self) -> dict[str, int]:
@@ -207,6 +219,9 @@ class _Salvage:
             "DELETE FROM revisions WHERE NOT "
             "is_intact(correction, stream, stop, start, utc_offset, revision, checksum)"
         ).rowcount
+        query = "DELETE FROM logger_details WHERE NOT is_intact(stream, json, checksum)"
+        if db.execute(query).rowcount:
+            notes.append("some loggers' details are lost; import a file of each again")
         if dropped:
             notes.append("some records have lost their labels; run `datalogd correct`")
 

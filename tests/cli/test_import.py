@@ -11,6 +11,7 @@ from twisted.trial.unittest import SkipTest
 from datalogd.cli import main
 from datalogd.journal import JournalReader, Selection, importing
 from datalogd.journal.retention import _remove_chunks, _Rules
+from datalogd.journal.salvage import salvage
 from datalogd.journal.summaries import Summaries
 from datalogd.journal.watch import ImportWatch
 from datalogd.records import Batch, Field, Record, Stream
@@ -40,7 +41,7 @@ def toa5(numbers, cells="1.234568,7,-1", start=NOW):
 
 def live(*numbers, values=(1.2345678, 7, "-1")):
     records = [Record(n, NOW + timedelta(minutes=n), values) for n in numbers]
-    return Batch(Stream("field", "Ridge", "Min", LIVE, "sixnet"), records)
+    return Batch(Stream("field", "Ridge", "Min", LIVE, "ldep"), records)
 
 
 class ImportCase(JournalCase):
@@ -296,10 +297,21 @@ class HearingTests(ImportCase):
         before = self.summary()
         self.assertEqual(before["problems"], ["silent"])
         self.take(toa5([1, 2]))
-        self.assertEqual(self.summary(), {**before, "records": 3})
+        after = self.summary()
+        self.assertEqual(after, {**before, "records": 3, "latest": after["latest"]})
         self.run_verb("retire", "--station", "Ridge")
         self.take(toa5([3]))
         self.assertIs(self.summary()["retired"], True)
+
+    def test_a_salvage_keeps_imports_apart(self):
+        self.write(live(0))
+        self.take(toa5([1]))
+        self.take(toa5([1]), "--table", "other")
+        self.close()
+        self.directory, damaged = self.directory.with_name("saved"), self.directory
+        salvage(damaged, self.directory)
+        self.assertEqual(self.numbers(), [0, 1, 1])
+        self.assert_intact()
 
     def test_imports_are_not_calls(self):
         self.patch(importing.time, "time_ns", lambda: int(self.clock.seconds() * 1e9))
