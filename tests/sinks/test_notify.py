@@ -240,6 +240,18 @@ class OutageTests(SinkCase):
             tried.append(len(self.web.requests))
         self.assertEqual(tried, [1, 2, 2, 3])
 
+    async def test_a_test_is_held_back_neither_by_an_outage_nor_by_the_pace(self):
+        self.web.status = 401
+        sink = self.sink(f"json://{self.web.authority}")
+        for seconds in (0, 600):
+            self.clock.advance(seconds)
+            await self.trouble(sink, event(0))
+        self.web.status = 200
+        test = event(1)._replace(values=("raised", "test", "host", "this is a test"))
+        for _ in range(7):
+            await sink.write(events(test))
+        self.assertEqual(self.titles(), ["test: host"] * 7)
+
     async def test_a_replay_is_sent_again(self):
         sink = self.sink(self.ntfy)
         for _ in range(2):

@@ -17,8 +17,9 @@ from twisted.trial.unittest import SynchronousTestCase
 from datalogd.plugins import BuiltInSink
 from tests.support import names
 from tests.support.brokers import NATS, InfluxDB, Mosquitto
+from tests.support.mail import MailServer
 from tests.support.postgres import PASSWORD, Postgres
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import datalogd, free_port, wait_until
 from tests.support.web_server import WebServer
 from tests.system.operating import Rig, Station, source
 from tests.system.outage import progress
@@ -143,6 +144,25 @@ class EverySinkTests(SynchronousTestCase):
         self.deliver_to_each_host(server.port, server.url, type="http")
         self.assert_all_arrived(
             each["station"] for request in server.taken() for each in request.json
+        )
+
+    def test_notify(self):
+        """This sink takes only alerts, so the daemon is asked to send a test."""
+        mail, web = MailServer(self).start(), WebServer(self)
+        sinks = {}
+        for station, host in zip(STATIONS, HOSTS, strict=True):
+            urls = [mail.url, f"ntfy://{web.authority}/wells?mode=private"]
+            urls = [url.replace("127.0.0.1", host) for url in urls]
+            sinks[f"to{station}"] = {"type": "notify", "urls": urls, "name": station}
+        relay_from_ipv6(self, mail.port)
+        relay_from_ipv6(self, web.port)
+        self.start(sinks)
+        done = datalogd("alerts", "--test", "--config", self.daemon.config, check=False)
+        self.assertEqual(done.returncode, 0, done.stdout)
+        self.daemon.stop()
+        self.assert_all_arrived(text.partition(":")[0] for text in mail.texts())
+        self.assert_all_arrived(
+            request.json["title"].partition(":")[0] for request in web.taken()
         )
 
     def test_postgres(self):

@@ -23,6 +23,7 @@ SHORTEST_BODY = 60
 
 _LIBRARIES = ("apprise", "oauthlib", "requests", "urllib3")
 _RECIPIENT_LISTS = ("targets", "topics", "channels")
+_HOST = re.compile(r"\w+://([^/?]*@)?(?P<host>[^:/?]*)")
 _reasons: ContextVar[list[str] | None] = ContextVar("reasons", default=None)
 """While this thread is in Apprise, the reasons that it has logged for a failure."""
 
@@ -97,6 +98,12 @@ def _service(url: str) -> Any:
             service = None
     if service is None:
         raise ValueError("is not one that Apprise can use")
+    if hasattr(service, "smtp_host"):
+        # For mail, Apprise drops a name with an underscore, as Docker gives out, and
+        # looks up an IPv6 address with its brackets on.
+        written = _HOST.match(url)
+        host = service.smtp_host or (written["host"] if written else "")
+        service.smtp_host = host.strip("[]")
     return service
 
 

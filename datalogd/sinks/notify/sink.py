@@ -118,13 +118,15 @@ class _Sender:
 
     async def send(self, alerts: Sequence[Alert]) -> str | None:
         """Send the alerts that are news to the recipient. Returns any trouble."""
-        if self.worker.is_stuck or self._is_resting():
+        # Someone is waiting for the result of a test, so that is tried at once.
+        may_wait = any(alert.problem != "test" for alert in alerts)
+        if self.worker.is_stuck or (may_wait and self._is_resting()):
             return self._trouble or f"{self._recipient.name}: it has not answered yet"
         news = await self.worker.call(self._told.news, self._recipient.key, alerts)
         if news:
             # Alerts gather in the journal meanwhile, and make one message later.
-            if (allowance := self._allowance_now()) < 1:
-                await sleep(self._reactor, min(1 - allowance, 1) * PACE_SECONDS)
+            if may_wait and (allowance := self._allowance_now()) < 1:
+                await sleep(self._reactor, (1 - allowance) * PACE_SECONDS)
             sending = self.worker.call(self._send_and_note, alerts)
             try:
                 await sending.addTimeout(SEND_SECONDS, self._reactor)
@@ -132,7 +134,7 @@ class _Sender:
                 return self._failed(str(error))
             except defer.TimeoutError:
                 return self._failed(f"no answer within {SEND_SECONDS} s")
-            self._allowance = self._allowance_now() - 1
+            self._allowance = max(self._allowance_now() - 1, 0)
             self._sent_at = self._reactor.seconds()
         self._trouble = None
         return None
