@@ -16,7 +16,7 @@ from datalogd.formats.templates import (
     literal,
 )
 from datalogd.formats.times import Zone, columns_in_zone
-from datalogd.records import Batch, Field, Stream, distinct_names
+from datalogd.records import Batch, Field, FieldType, Stream, distinct_names
 
 RECORD_COLUMNS = ("time", "source", "station", "table", "number", "received", "id")
 
@@ -55,6 +55,20 @@ _CSV = Spelling(
     text=lambda text: _quoted_if_needed(safe_text(text)),
     time=format_time,
 )
+
+
+def key_cells(stream: Stream) -> str:
+    """The cells ``source``, ``station`` and ``table`` of a stream's rows."""
+    return ",".join(map(_CSV.text, stream.key))
+
+
+def time_columns(stream: Stream) -> tuple[int, ...]:
+    """The columns that hold times, in a table of just this stream's fields."""
+    fields = enumerate(stream.fields, len(RECORD_COLUMNS))
+    return (
+        *map(RECORD_COLUMNS.index, ("time", "received")),
+        *(at for at, field in fields if field.type == FieldType.TIMESTAMP),
+    )
 
 
 def _utc_with_fraction(time: datetime) -> str:
@@ -117,10 +131,10 @@ class CsvTable:
     def _prepare(self, stream: Stream) -> Template:
         fields = stream.fields
         indexes = {self._columns[each.name]: index for index, each in enumerate(fields)}
-        names = [literal(_CSV.text(name)) for name in stream.key]
+        names = literal(key_cells(stream))
         cells = ["%s" if place in indexes else "" for place in self._columns.values()]
         template = Template(
-            ",".join(["%s", *names, "%s", "%s", "%s", *cells]) + "\r\n",
+            ",".join(["%s", names, "%s", "%s", "%s", *cells]) + "\r\n",
             [(at, self._speller(fields[at])) for _, at in sorted(indexes.items())],
         )
         return self._templates.put(stream, template, template.weight)

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, BinaryIO
 
-from datalogd.formats.csv import CsvTable
+from datalogd.formats.csv import CsvTable, key_cells, time_columns
 from datalogd.formats.logger_files import LONGEST_LINE
+from datalogd.formats.times import STATION, Zone, clock_readings
 from datalogd.formats.toa5 import (
     Toa5Table,
     differs_only_in_details,
@@ -17,11 +18,9 @@ from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Record, Stream
 from datalogd.sinks import ThreadedSink
-from datalogd.sinks.files.dialect import NUMBER, TIME, Dialect, RowKey, RowWriter
+from datalogd.sinks.files.dialect import CELL, NUMBER, TIME, Dialect, RowKey, RowWriter
 from datalogd.sinks.files.names import fields_part
 from datalogd.sinks.files.sink import FileSink
-
-_CELL = rb'(?:(?:"[^"]*+")++|[^",\r\n]*+)'
 
 
 class Csv(Dialect):
@@ -29,12 +28,18 @@ class Csv(Dialect):
 
     suffix = ".csv"
     row_start = re.compile(
-        rb"%b(?:,%b){3},%b?,[^,]*,(?P<identity>%b)" % (TIME, _CELL, NUMBER, _CELL)
+        rb"%b(?:,%b){3},%b?,[^,]*,(?P<identity>%b)" % (TIME, CELL, NUMBER, CELL)
     )
 
-    def writer(self, stream: Stream) -> RowWriter:
-        table = CsvTable([field.name for field in stream.fields])
-        return RowWriter(table.header(), table.lines, fields_part(stream))
+    def writer(self, stream: Stream, zone: Zone | None) -> RowWriter:
+        table = CsvTable([field.name for field in stream.fields], zone)
+        return RowWriter(
+            table.header(),
+            table.lines,
+            fields_part(stream),
+            mark=f",{key_cells(stream)},",
+            time_columns=time_columns(stream),
+        )
 
 
 class Toa5(Dialect):
@@ -44,12 +49,13 @@ class Toa5(Dialect):
     """
 
     suffix = ".dat"
+    clock = "by the file's clock"
     row_start = re.compile(
         rb'"%b",(?:(?P<identity>%b.*)|"NAN")' % (TIME, NUMBER), re.DOTALL
     )
 
-    def writer(self, stream: Stream) -> RowWriter:
-        table = Toa5Table([stream])
+    def writer(self, stream: Stream, zone: Zone | None) -> RowWriter:
+        table = Toa5Table([stream], zone)
         return RowWriter(table.header(), table.lines, fields_part(stream))
 
     def header_of(self, file: BinaryIO, wanted: bytes) -> bytes:
@@ -62,8 +68,10 @@ class Toa5(Dialect):
     def key(self, row: bytes) -> RowKey | None:
         return super().key(respelled(row))
 
-    def times(self, records: Sequence[Record]) -> list[datetime]:
-        return [record.local_time for record in records]
+    def times(self, records: Sequence[Record], zone: Zone | None) -> list[datetime]:
+        offsets = [record.utc_offset for record in records]
+        times = [record.time for record in records]
+        return clock_readings(times, offsets, zone or STATION)
 
     def numbers(self, records: Sequence[Record]) -> list[int]:
         return [record_number(record) or 0 for record in records]

@@ -5,7 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from datalogd.formats.jsonl import JsonLines
+from datalogd.formats.jsonl import JsonLines, json_line
+from datalogd.formats.times import Zone
 from datalogd.interfaces import IReactor
 from datalogd.options import Options
 from datalogd.records import Stream
@@ -27,8 +28,10 @@ class Jsonl(Dialect):
         rb'"time": "%b"' % (NUMBER, TIME)
     )
 
-    def writer(self, stream: Stream) -> RowWriter:
-        return RowWriter("", JsonLines("\n").lines)
+    def writer(self, stream: Stream, zone: Zone | None) -> RowWriter:
+        names = dict(zip(("source", "station", "table"), stream.key, strict=True))
+        mark = json_line(names).removeprefix("{").removesuffix("}")
+        return RowWriter("", JsonLines("\n", zone).lines, mark=mark)
 
     def looks_complete(self, row: bytes, header: bytes) -> bool:
         try:

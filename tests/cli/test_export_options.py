@@ -20,7 +20,7 @@ from datalogd.records import Batch, Field, FieldType, Record
 from datalogd.status import sorting
 from datalogd.status.selected import Selected
 from tests.support.fakes import NOW
-from tests.support.journals import JournalCase, batch, record, stream
+from tests.support.journals import LEVEL, JournalCase, batch, record, stream
 from tests.support.processes import scratch
 
 EVERY_TYPE = (
@@ -279,3 +279,39 @@ class SortingTests(SynchronousTestCase):
                 self.assertEqual(found.stream.station, str(each.number % 3))
         self.assertLess(tracemalloc.get_traced_memory()[1], 700_000)
         self.assertEqual((list(expected), os.listdir(directory)), ([], []))
+
+
+class LabelledTests(ExportCase):
+    def setUp(self):
+        super().setUp()
+        labels = (
+            'timezone = "{}"\ntables.hourly.fields.level = {{ name = "{}", scale = 2 }}'
+        )
+        self.label(labels.format("UTC", "depth"))
+        both = stream(fields=(*PEAK, *LEVEL))
+        self.write(Batch(both, [record(n, values=(None, n / 2)) for n in (3, 1)]))
+        self.label(labels.format("America/Anchorage", "head"))
+
+    def frames(self, *arguments):
+        arguments = ("--order=time", "--timezone=station", *arguments)
+        csv, columnar = self.out / "a.csv", self.out / "a.parquet"
+        for path in (csv, columnar):
+            self.command("export", "--output", str(path), *arguments)
+        return pandas.read_csv(csv, parse_dates=["time"]), pandas.read_parquet(columnar)
+
+    def test_every_option_at_once_on_corrected_records(self):
+        self.command("correct", "--yes")
+        for more, name, values, time in [
+            ((), "head", [1.0, 3.0], "2026-01-05T09:30:01-09:00"),
+            (("--raw",), "level", [0.5, 1.5], "2026-01-05T09:30:01+00:00"),
+        ]:
+            for frame in self.frames("--field=head", *more):
+                self.assertEqual(frame.iloc[:, 7:].to_dict("list"), {name: values})
+                self.assertEqual(frame.time[0].isoformat(), time)
+
+    def test_a_field_is_selected_with_its_whole_history(self):
+        self.write(batch([5]))
+        for name in ("level", "depth", "head"):
+            for frame in self.frames("--field", name, "--timezone=UTC"):
+                self.assertEqual(list(frame.columns[7:]), ["depth", "head"])
+                self.assertEqual(list(frame.number), [1, 3, 5])

@@ -1,9 +1,13 @@
 """The ``csv`` sink."""
 
+from datetime import timedelta
+
+import pandas
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
+from datalogd.records import Correction
 from datalogd.sinks import csv
-from tests.sinks import file_corrections, file_trouble, files
+from tests.sinks import file_corrections, file_layouts, file_trouble, files, spellings
 
 
 class Csv:
@@ -70,3 +74,52 @@ class CsvTests(Csv, files.FileSinkTests, files.ChangingFields, SynchronousTestCa
             self.restart()
             self.index.unlink()
         self.assertEqual(sorted(self.marks()), [0, 1, 2, 3])
+
+
+class LayoutTests(Csv, file_layouts.Layouts, SynchronousTestCase):
+    def test_times_carry_their_offsets(self):
+        self.restart(timezone="-10:00")
+        self.write(files.batch([0]))
+        (row,) = self.read(self.path)
+        self.assertEqual({row["time"], row["received"]}, {"2026-01-04T23:30:00-10:00"})
+
+
+class FractionTests(Csv, spellings.ReleasedRows, SynchronousTestCase):
+    def assert_pandas_reads(self, numbers):
+        frame = pandas.read_csv(self.path, parse_dates=["time", "received", "peak"])
+        times = [record.time for record in spellings.samples(numbers).records]
+        self.assertEqual([list(frame.time), list(frame.peak)], [times, times])
+        self.assertEqual(set(frame.received), {files.NOW})
+
+    def test_a_file_that_began_on_a_whole_second_gains_fractions_once(self):
+        self.restart(timezone="+01:00")
+        self.write(spellings.samples([0]))
+        self.write(spellings.samples([1]))
+        inode = self.path.stat().st_ino
+        for number in range(6):
+            self.write(spellings.samples([number]))
+        self.assert_pandas_reads(range(6))
+        self.assertEqual((self.path.stat().st_ino, self.sink.warning), (inode, None))
+        self.assertEqual(list(self.path.parent.iterdir()), [self.path])
+
+    def test_a_released_file_is_mended_by_its_next_fraction(self):
+        self.unpack()
+        self.write(spellings.samples([7, 8]))
+        self.assert_pandas_reads([*range(6), 7, 8])
+
+    def test_corrected_rows_are_spelled_like_the_others(self):
+        self.write(spellings.samples(range(5)))
+        change = Correction(spellings.samples([0, 4]), spellings.samples([0, 4], add=9))
+        self.clock.wait(self.sink.correct([change]))
+        self.clock.wait(self.sink.finish_corrections())
+        self.assert_pandas_reads(range(5))
+
+    def test_text_that_looks_like_a_time_is_left_alone(self):
+        note, late = "2026-01-05T09:30:00Z", files.NOW + timedelta(seconds=0.5)
+        self.write(files.batch([0], note=note))
+        self.write(files.batch([1], note=note, received=late))
+        first, _ = self.read(self.path)
+        self.assertEqual(
+            [first["time"], first["received"], first["note"]],
+            [note, "2026-01-05T09:30:00.000000Z", note],
+        )

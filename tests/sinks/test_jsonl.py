@@ -5,7 +5,7 @@ import json
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd.sinks import jsonl
-from tests.sinks import file_corrections, file_trouble, files
+from tests.sinks import file_corrections, file_layouts, file_trouble, files
 
 
 class Jsonl:
@@ -69,3 +69,7 @@ class JsonlTests(Jsonl, files.FileSinkTests, SynchronousTestCase):
         self.index.unlink()
         self.write(files.batch([0, 1], station))
         self.assertEqual(self.marks(), [0, 1])
+
+
+class LayoutTests(Jsonl, file_layouts.Layouts, SynchronousTestCase):
+    pass

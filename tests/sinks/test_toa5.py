@@ -1,12 +1,14 @@
 """The ``toa5`` dialect of the ``csv`` sink, as an independent reader sees it."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import toa5
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
+from datalogd.records import Batch, LoggerDetails
 from datalogd.sinks import csv
-from tests.sinks import file_corrections, file_trouble, files, spellings
+from tests.sinks import file_corrections, file_layouts, file_trouble, files, spellings
 
 
 class Toa5:
@@ -93,4 +95,19 @@ class SpellingTests(Toa5, spellings.ReleasedRows, SynchronousTestCase):
                 '"2026-01-05 09:30:00",0,"",0,308150,1E-05,"2026-01-05 09:30:00"',
                 '"2026-01-05 09:30:00.25",1,"",1,308150,1E-05,"2026-01-05 09:30:00.25"',
             ],
+        )
+
+
+class LayoutTests(Toa5, file_layouts.Layouts, SynchronousTestCase):
+    def test_a_loggers_details_begin_no_second_file(self):
+        details = LoggerDetails(("CR6", "1", "OS", "a.cr6", "2"), ("", ""), ("", "Smp"))
+        for number in (1, 2):
+            self.restart(path=file_layouts.FLAT)
+            live, imported = files.batch([0]), files.batch([number])
+            self.write(
+                live, Batch(replace(live.stream, details=details), imported.records)
+            )
+            self.index.unlink()
+        self.assertEqual(
+            (self.found(), self.sink.warning), ({"12_hourly": [0, 1, 2]}, None)
         )

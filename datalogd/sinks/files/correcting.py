@@ -4,16 +4,19 @@ Rewriting a file takes out both forms of each corrected record, and puts in the 
 form once. Doing that twice changes nothing, so after a crash it is simply repeated.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from io import BytesIO
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO
 
 from datalogd.interfaces import RecordsRefused
 from datalogd.records import Batch, Correction
+from datalogd.sinks.files import claims
 from datalogd.sinks.files.errors import classified
 from datalogd.sinks.files.folder import Folder, sync_names
+from datalogd.sinks.files.fractions import spelled_alike
 from datalogd.sinks.files.pending import Pending, Placed
 from datalogd.sinks.files.replacing import Replacement
 from datalogd.sinks.files.rows import RowMaker, Target
@@ -22,10 +25,21 @@ from datalogd.sinks.files.series import Series
 from datalogd.sinks.files.syncing import make_safe
 
 
-def note(pending: Pending, rows: RowMaker, corrections: Iterable[Correction]) -> None:
-    """Add corrections to those that wait."""
+def note(
+    pending: Pending,
+    rows: RowMaker,
+    former: Sequence[RowMaker],
+    corrections: Iterable[Correction],
+) -> None:
+    """Add corrections to those that wait. Records leave the `former` layouts' files."""
     with pending.transaction():
         for before, after in corrections:
+            for maker, batch in product(former, (before, after)):
+                for record, row in zip(
+                    batch.records, _old_rows(maker, batch), strict=True
+                ):
+                    if row is not None:
+                        pending.remove(record.id, row)
             old_rows, new_rows = _old_rows(rows, before), _placed(rows, after)
             for record, old, new in zip(after.records, old_rows, new_rows, strict=True):
                 pending.add(record.id, old, new)
@@ -33,10 +47,9 @@ def note(pending: Pending, rows: RowMaker, corrections: Iterable[Correction]) ->
 
 def finish(pending: Pending, folder: Folder) -> None:
     """Make all the corrections that wait, a file at a time."""
-    while True:
+    for file_id in pending.file_ids():
         with pending.transaction(), folder.index.transaction():
-            if (target := pending.first_file()) is None:
-                return
+            target = pending.target(file_id)
             try:
                 _Rewrite(pending, folder, target).run()
             except RecordsRefused as refusal:
@@ -78,7 +91,13 @@ class _Rewrite:
         self._target = target
 
     def run(self) -> None:
-        with closing(Series(self._folder, self._target)) as series:
+        gains_rows = self._pending.next_addition(self._target) is not None
+        named = (claims.claim if gains_rows else claims.find)(
+            self._folder, self._target
+        )
+        if named is None:
+            return
+        with closing(Series(self._folder, named)) as series:
             series.open([])
             make_safe([series.last])
             for path in filter(_has_contents, series.earlier_paths()):
@@ -89,9 +108,11 @@ class _Rewrite:
             if self._pending.next_addition(self._target):
                 raise OSError(f"cannot write {last}: its header changed just now")
         # Opening the files again puts the new last one in the index.
-        with closing(Series(self._folder, self._target)) as series:
+        with closing(Series(self._folder, named)) as series:
             series.open([])
             make_safe([series.last])
+            if not (last.exists() or any(series.earlier_paths())):
+                claims.release(self._folder, self._target)
         if last.parent.exists():
             with classified(str(last.parent)):
                 sync_names(last.parent)
@@ -107,6 +128,11 @@ class _Rewrite:
                     rows = self._without_corrected(old)
                 else:
                     rows = self._corrected(old, is_last)
+                    if columns := self._target.time_columns:
+                        folder = self._folder
+                        rows = spelled_alike(
+                            rows, columns, folder.dialect, folder.directory
+                        )
                 has_changed = replacement.write(header, rows)
             if has_changed:
                 if is_last:
@@ -134,6 +160,7 @@ class _Rewrite:
             if key and pending.removes(target, key, row):
                 addition = pending.addition_for(target, key, row)
                 if addition is None:
+                    pending.note_leaving(target, key, row)
                     continue
                 row = pending.take(addition)
                 if addition.replaces is None:

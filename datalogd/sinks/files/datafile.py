@@ -5,8 +5,8 @@ import io
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -23,6 +23,7 @@ from datalogd.sinks.files.rows import Row, Target
 from datalogd.sinks.files.scanning import (
     SPAN_ROWS,
     is_left_by_crash,
+    may_begin_with,
     read_keys,
     scan,
     split_rows,
@@ -96,6 +97,25 @@ class DataFile:
         self._changed = self.name_needs_sync = True
         return True
 
+    @property
+    def directories(self) -> Sequence[Path]:
+        """The directories that lead to the file, from its own up to the sink's."""
+        return Path(self.path).parents[: self._relative.count("/") + 1]
+
+    @contextmanager
+    def reading(self) -> Iterator[Iterator[bytes]]:
+        """The rows that the file has, with any other lines after its header."""
+        if not self._size:
+            yield iter(())
+            return
+        with classified(self.path), open(self._descriptor, "rb", closefd=False) as file:
+            file.seek(len(self._header))
+            yield split_rows(file, self._dialect)
+
+    def unwritten(self, rows: Sequence[Row]) -> Sequence[Row]:
+        """Those of the rows that the file does not hold."""
+        return rows and self._unwritten(joined(_lay_out(0, rows)), rows)
+
     def append(self, rows: Sequence[Row]) -> None:
         """Add those of the rows that the file does not hold."""
         with classified(self.path):
@@ -149,8 +169,7 @@ class DataFile:
         self._header = self._dialect.header_of(file, self._header)
         opening = self._header or self._dialect.opening
         head = file.read(len(opening))
-        # A crash may leave only part of the header, followed by zeros.
-        if not opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0")):
+        if not may_begin_with(head, opening):
             return False
         grown = known is not None and self._has_only_grown(known)
         last_row = b""
@@ -198,7 +217,7 @@ class DataFile:
         # of that write are coming again, and the whole row will be among them.
         if any(key.may_be_start_of(self._dialect.key(line)) for line, _, _ in rows):
             return False
-        if rows and len(self._unwritten(joined(_lay_out(0, rows)), rows)) < len(rows):
+        if len(self.unwritten(rows)) < len(rows):
             return False
         self._check_writable()
         os.write(self._descriptor, self._dialect.line_ending.removeprefix(last[-1:]))
@@ -232,7 +251,7 @@ class DataFile:
                 self.path,
                 "is shorter than datalogd left it. To put back any rows that it lost, "
                 f"run `datalogd replay {self._folder.sink_name} --since TIME`, where "
-                f"TIME is {from_micros(since):%Y-%m-%dT%H:%M:%S} by the file's clock",
+                f"TIME is {from_micros(since):%Y-%m-%dT%H:%M:%S} {self._dialect.clock}",
                 missing_since=since,
             )
 

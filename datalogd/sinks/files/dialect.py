@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import BinaryIO, NamedTuple
 
 from datalogd._util.timestamps import to_micros
+from datalogd.formats.times import Zone, in_zone
 from datalogd.records import Batch, Record, Stream
 
 _QUOTED = re.compile(rb'"[^"]*"')
@@ -18,13 +19,17 @@ class RowWriter(NamedTuple):
     lines: Callable[[Batch], Iterable[str]]
     name_part: str = ""
     """The part of a file's name that depends on the list of fields, if any does."""
+    mark: str = ""
+    """Text that the stream's rows hold and no others do, if the header is no guide."""
+    time_columns: tuple[int, ...] = ()
+    """The columns whose times must be spelled alike throughout a file."""
 
 
 class RowKey(NamedTuple):
     """The parts of a row that say which record it holds."""
 
     time: int
-    """The time that the row shows, in microseconds since 1970."""
+    """The row's time in microseconds since 1970: in UTC, if it shows its offset."""
     number: int
     """The number that the row shows, or zero if it shows none."""
     identity: bytes | None
@@ -48,10 +53,12 @@ class Dialect:
     line_ending = b"\r\n"
     quotes_span_lines = True
     """Whether a row may have a line break between quotation marks."""
+    clock = "in UTC"
+    """How to read the times of `RowKey`, in words for a message."""
     row_start: re.Pattern[bytes]
     """A pattern for a row, with the groups ``time``, ``number`` and ``identity``."""
 
-    def writer(self, stream: Stream) -> RowWriter:
+    def writer(self, stream: Stream, zone: Zone | None) -> RowWriter:
         """The header and the rows for a stream's files."""
         raise NotImplementedError
 
@@ -62,9 +69,12 @@ class Dialect:
         """
         return wanted
 
-    def times(self, records: Sequence[Record]) -> list[datetime]:
+    def times(self, records: Sequence[Record], zone: Zone | None) -> list[datetime]:
         """The time that each record's row shows."""
-        return [record.time.astimezone(UTC) for record in records]
+        if zone is None:
+            return [record.time.astimezone(UTC) for record in records]
+        offsets = [record.utc_offset for record in records]
+        return in_zone([record.time for record in records], offsets, zone)
 
     def numbers(self, records: Sequence[Record]) -> list[int]:
         """The number that each record's row shows, or zero."""
@@ -88,7 +98,9 @@ class Dialect:
         return RowKey(time, number, match["identity"]) if abs(number) < 2**63 else None
 
 
+CELL = rb'(?:(?:"[^"]*+")++|[^",\r\n]*+)'
+"""A pattern for one cell of CSV."""
 NUMBER = rb"(?P<number>-?\d{1,19})"
 """The group ``number`` of `Dialect.row_start`."""
-TIME = rb"(?P<time>\d{4}-\d\d-\d\d[T ][\d:.]+Z?)"
+TIME = rb"(?P<time>\d{4}-\d\d-\d\d[T ][\d:.]+(?:Z|[+-][\d:]+)?)"
 """The group ``time`` of `Dialect.row_start`."""

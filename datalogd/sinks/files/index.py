@@ -36,11 +36,14 @@ CREATE TABLE IF NOT EXISTS former (
     name BLOB NOT NULL UNIQUE, number INTEGER, latest INTEGER,
     first_time INTEGER, first_number INTEGER
 );
+CREATE TABLE IF NOT EXISTS claims (
+    name BLOB NOT NULL UNIQUE, holder BLOB NOT NULL UNIQUE, number INTEGER
+);
 """
 _SPAN = "start, stop, earliest, latest, lowest, highest"
 _FILE_ID = "SELECT id FROM files WHERE name = ?"
 MOST_FORMER = 1_000_000
-"""The most names whose former files are remembered. The oldest are forgotten."""
+"""The most former files, and claims, that are kept. The oldest are forgotten."""
 _SMALL_SPAN = 64 * 1024
 """Neighbouring spans are joined up to this many bytes, to keep the index small."""
 
@@ -223,6 +226,31 @@ class Index:
                 former = Former(former.number, latest, first.earliest, first.lowest)
             self.add_former(name, former)
             self.forget(name)
+
+    def holder(self, name: bytes) -> bytes | None:
+        """Who has claimed a name from a template, if anyone has."""
+        query = "SELECT max(holder) FROM claims WHERE name = ?"
+        holder: bytes | None = self._db.execute(query, (name,)).fetchone()[0]
+        return holder
+
+    def claimed_number(self, holder: bytes) -> int | None:
+        """The number of the name that a holder has claimed, if it has one."""
+        query = "SELECT max(number) FROM claims WHERE holder = ?"
+        number: int | None = self._db.execute(query, (holder,)).fetchone()[0]
+        return number
+
+    def claim(self, name: bytes, holder: bytes, number: int) -> None:
+        """Give a name to a holder."""
+        added = self._db.execute(
+            "REPLACE INTO claims VALUES (?, ?, ?)", (name, holder, number)
+        )
+        self._db.execute(
+            "DELETE FROM claims WHERE rowid <= ? - ?", (added.lastrowid, MOST_FORMER)
+        )
+
+    def release(self, holder: bytes) -> None:
+        """Take back a holder's name."""
+        self._db.execute("DELETE FROM claims WHERE holder = ?", (holder,))
 
     def _sweep(self) -> None:
         """Check four more files and retire any that are gone, so the index shrinks."""

@@ -8,12 +8,13 @@ from datetime import date
 from hashlib import blake2b
 from unicodedata import ucd_3_2_0
 
+from datalogd.options import as_string
 from datalogd.records import Stream
 
 PERIODS: dict[str, Callable[[date], str]] = {
-    "day": lambda day: f".{day}",
-    "week": lambda day: ".{:04}-W{:02}".format(*day.isocalendar()),
-    "month": lambda day: f".{day.year:04}-{day.month:02}",
+    "day": lambda day: f"{day}",
+    "week": lambda day: "{:04}-W{:02}".format(*day.isocalendar()),
+    "month": lambda day: f"{day.year:04}-{day.month:02}",
     "none": lambda day: "",
 }
 """For each value of ``split``, the part of a file's name that a day gives."""
@@ -21,6 +22,9 @@ PERIODS: dict[str, Callable[[date], str]] = {
 _LONGEST = 64
 _PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]*")
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]")
+_DEVICE_IN_PATH = re.compile(rf"(?i)(?<![^/])(?:{_WINDOWS_DEVICE.pattern})(?=[./])")
+_PLACEHOLDER = re.compile(r"\{(source|station|table|period)\}")
+_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]*\Z")
 
 
 def path_part(name: str) -> str:
@@ -32,19 +36,62 @@ def path_part(name: str) -> str:
     plain = len(name) <= _LONGEST and _PLAIN.fullmatch(name)
     if plain and not _WINDOWS_DEVICE.fullmatch(name):
         return name
+    return _as_path(f"{_readable(name)}~{_digest(name, 6)}")
+
+
+def _readable(name: str) -> str:
+    """A name's letters, digits and hyphens, with ``_`` for any other character."""
     # The tables of Unicode 3.2 are the same in every release of Python.
     kept = "".join(
         each if each == "-" or ucd_3_2_0.category(each)[0] in "LMN" else "_"
         for each in name[:_LONGEST]
     )
-    readable = kept.encode()[:_LONGEST].decode(errors="ignore").strip("_-") or "_"
-    # The name is stored as UTF-8, whatever the locale.
-    return os.fsdecode(f"{readable}~{_digest(name, 6)}".encode())
+    return kept.encode()[:_LONGEST].decode(errors="ignore").strip("_-") or "_"
 
 
-def stream_path(stream: Stream) -> str:
-    """The start of the path of every file of a stream."""
-    return "/".join(map(path_part, stream.key))
+def _as_path(text: str) -> str:
+    """Names are stored as UTF-8, whatever the locale."""
+    return os.fsdecode(text.encode())
+
+
+def default_pattern(stream: Stream, has_periods: bool, ending: str) -> str:
+    """The path of a stream's files, with ``{period}`` still to be filled in."""
+    period = ".{period}" if has_periods else ""
+    return "/".join(map(path_part, stream.key)) + period + ending
+
+
+def parse_template(value: object, suffix: str) -> str:
+    """Check the option ``path``, and add `suffix` if it has none."""
+    template = as_string(value)
+    rest = _PLACEHOLDER.sub("x", template)
+    if "{" in rest or "}" in rest:
+        raise ValueError(
+            "may hold only {source}, {station}, {table} and {period} in braces, "
+            f"unlike {template!r}"
+        )
+    if any(not part or part.startswith(".") for part in rest.split("/")):
+        raise ValueError(
+            "must be a file's path within the directory, with no part that is empty "
+            f"or begins with a dot, unlike {template!r}"
+        )
+    if not rest.isprintable() or "\\" in rest:
+        raise ValueError(f"must be printable, with no backslash, unlike {template!r}")
+    return template if _SUFFIX.search(template) else template + suffix
+
+
+def fill_template(template: str, stream: Stream) -> str:
+    """Like `default_pattern`, but readable. Other streams may get the same."""
+    source, station, table = map(_readable, stream.key)
+    path = template.format(
+        source=source, station=station, table=table, period="{period}"
+    )
+    return _as_path(_DEVICE_IN_PATH.sub(r"\g<0>_", path))
+
+
+def with_claim_number(name: str, number: int) -> str:
+    """The first of some colliding names, ``a.csv``, or a later one, ``a_2.csv``."""
+    stem, suffix = os.path.splitext(name)
+    return name if number == 1 else f"{stem}_{number}{suffix}"
 
 
 def fields_part(stream: Stream) -> str:

@@ -5,6 +5,7 @@ however many calls brought its corrections. Unlike the index, this database hold
 only copy of what it knows, so every commit is synced.
 """
 
+import json
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 
 from datalogd.sinks.files.database import connect, is_damage
 from datalogd.sinks.files.dialect import Dialect, RowKey
-from datalogd.sinks.files.rows import Target
+from datalogd.sinks.files.rows import Owner, Target
 
 _SCHEMA = """
 PRAGMA auto_vacuum = FULL;
@@ -23,11 +24,12 @@ PRAGMA synchronous = EXTRA;
 PRAGMA fullfsync = ON;
 BEGIN;
 CREATE TABLE IF NOT EXISTS files (
-    id INTEGER PRIMARY KEY, name BLOB NOT NULL UNIQUE, header BLOB
+    id INTEGER PRIMARY KEY, name BLOB, owner TEXT, header BLOB, time_columns TEXT,
+    UNIQUE (name, owner)
 );
 -- The rows to take out of each file: both forms of every corrected record.
 CREATE TABLE IF NOT EXISTS removals (
-    file INTEGER, digest BLOB, PRIMARY KEY (file, digest)
+    file INTEGER, digest BLOB, record TEXT, PRIMARY KEY (file, digest)
 ) WITHOUT ROWID;
 -- The rows to put in. Their ids give the order stored.
 CREATE TABLE IF NOT EXISTS additions (
@@ -37,6 +39,7 @@ CREATE TABLE IF NOT EXISTS additions (
 );
 CREATE INDEX IF NOT EXISTS additions_in_order ON additions (file);
 CREATE INDEX IF NOT EXISTS additions_by_place ON additions (file, replaces);
+CREATE INDEX IF NOT EXISTS additions_by_record ON additions (record);
 COMMIT;
 """
 _ADDITION = "id, replaces, time, number, line"
@@ -66,7 +69,7 @@ class Pending:
     def __init__(self, path: Path, dialect: Dialect) -> None:
         self._path = path
         self._dialect = dialect
-        self._file_ids: dict[str, int] = {}
+        self._file_ids: dict[Target, int] = {}
         try:
             self._db = connect(path)
         except sqlite3.DatabaseError as error:
@@ -99,15 +102,8 @@ class Pending:
             if old_file == file and old_key.time == key.time:
                 replaces = old_digest
             if (old_file, old_digest) != (file, digest):
-                self._add_removal(old_file, old_digest)
-                # An earlier run that was never finished may be waiting to add it.
-                self._execute(
-                    "DELETE FROM additions WHERE (file, digest, record) = (?, ?, ?)",
-                    old_file,
-                    old_digest,
-                    record,
-                )
-        self._add_removal(file, digest)
+                self._remove(record, old_file, old_digest)
+        self._add_removal(record, file, digest)
         values = (file, digest, record, replaces, key.time, key.number, after.line)
         self._execute(
             "INSERT INTO additions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
@@ -115,10 +111,28 @@ class Pending:
             *values,
         )
 
-    def first_file(self) -> Target | None:
-        """One of the files that have corrections waiting, if any does."""
-        row = self._execute("SELECT name, header FROM files LIMIT 1")
-        return None if row is None else Target(os.fsdecode(row[0]), row[1])
+    def remove(self, record: str | None, row: Placed) -> None:
+        """Note that a record's row must leave a file, if it is there."""
+        self._remove(record, self._file_id(row.target), self._identify(row.line)[1])
+
+    def file_ids(self) -> list[int]:
+        """The files that have corrections waiting.
+
+        Those that only lose rows come first, since they may give up their names.
+        """
+        (ids,) = self._execute(
+            "SELECT json_group_array(json_array("
+            "EXISTS (SELECT 1 FROM additions WHERE file = files.id), id)) FROM files"
+        )
+        return [id for _, id in sorted(json.loads(ids))]
+
+    def target(self, file_id: int) -> Target:
+        """The file with one of `file_ids`."""
+        name, header, owner, columns = self._execute(
+            "SELECT name, header, owner, time_columns FROM files WHERE id = ?", file_id
+        )
+        owner, columns = json.loads(owner), tuple(json.loads(columns))
+        return Target(os.fsdecode(name), header, owner and Owner(*owner), columns)
 
     def removes(self, target: Target, key: RowKey, row: bytes) -> bool:
         """Whether a row of a file is the old or new form of a corrected record."""
@@ -130,6 +144,15 @@ class Pending:
         digest = _digest(key, row)
         return self._first(target, "digest = ?", digest) or self._first(
             target, "replaces = ?", digest
+        )
+
+    def note_leaving(self, target: Target, key: RowKey, row: bytes) -> None:
+        """Note that a row has left a file, so that in any other it counts as moved."""
+        self._execute(
+            "UPDATE additions SET replaces = NULL WHERE file != ?1 AND record = "
+            "(SELECT record FROM removals WHERE file = ?1 AND digest = ?2)",
+            self._file_id(target),
+            _digest(key, row),
         )
 
     def next_moved(self, target: Target) -> Addition | None:
@@ -153,21 +176,29 @@ class Pending:
         self._execute("DELETE FROM files WHERE id = ?", file)
 
     def _file_id(self, target: Target) -> int:
-        if target.name not in self._file_ids:
-            name = os.fsencode(target.name)
-            insert = "INSERT OR IGNORE INTO files VALUES (NULL, ?, ?)"
-            self._execute(insert, name, target.header)
-            (file,) = self._execute("SELECT id FROM files WHERE name = ?", name)
-            self._file_ids[target.name] = file
-        return self._file_ids[target.name]
+        if target not in self._file_ids:
+            key = (os.fsencode(target.name), json.dumps(target.owner))
+            insert = "INSERT OR IGNORE INTO files VALUES (NULL, ?, ?, ?, ?)"
+            self._execute(insert, *key, target.header, json.dumps(target.time_columns))
+            (self._file_ids[target],) = self._execute(
+                "SELECT id FROM files WHERE (name, owner) = (?, ?)", *key
+            )
+        return self._file_ids[target]
 
     def _identify(self, line: bytes) -> tuple[RowKey, bytes]:
         key = self._dialect.key(line)
         assert key is not None, "a dialect recognises its own rows"
         return key, _digest(key, line)
 
-    def _add_removal(self, file: int, digest: bytes) -> None:
-        self._execute("INSERT OR IGNORE INTO removals VALUES (?, ?)", file, digest)
+    def _remove(self, record: str | None, file: int, digest: bytes) -> None:
+        self._add_removal(record, file, digest)
+        # An earlier run that was never finished may be waiting to add the row.
+        delete = "DELETE FROM additions WHERE (file, digest, record) = (?, ?, ?)"
+        self._execute(delete, file, digest, record)
+
+    def _add_removal(self, record: str | None, file: int, digest: bytes) -> None:
+        insert = "INSERT OR IGNORE INTO removals VALUES (?, ?, ?)"
+        self._execute(insert, file, digest, record)
 
     def _first(self, target: Target, condition: str, *values: bytes) -> Addition | None:
         row = self._execute(

@@ -39,13 +39,13 @@ class Replacement:
             return not self._is_empty
         return _checksum(self._draft) != _checksum(self._path)
 
-    def install(self) -> None:
-        """Set the old file aside, and put the draft in its place if it has rows."""
+    def install(self, *, keep_old: bool = True) -> None:
+        """Put the draft in place if it has rows, after setting the old file aside."""
         with self._draft.open("r+b") as draft:
             if self._old_stamp is not None:
                 self._copy_permissions()
             sync_file(draft.fileno())
-        if self._old_stamp is not None:
+        if keep_old and self._old_stamp is not None:
             self._set_aside()
         if self._stamp() != self._old_stamp:
             raise OSError(errno.EAGAIN, "another program changed it just now")

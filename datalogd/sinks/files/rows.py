@@ -1,16 +1,20 @@
 """Turning records into rows, and deciding which file each belongs in."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
 from datalogd._util.cache import BoundedCache
+from datalogd.formats.times import parse_output_zone
 from datalogd.interfaces import RecordsRefused
-from datalogd.records import Batch, Stream
+from datalogd.records import Batch, Record, Stream
 from datalogd.sinks.files.dialect import Dialect, RowWriter
-from datalogd.sinks.files.names import stream_path
+from datalogd.sinks.files.layouts import Layout
+from datalogd.sinks.files.names import PERIODS, default_pattern, fill_template
 from datalogd.sinks.files.scanning import LONGEST_ROW
 
 _CACHE_BYTES = 8 * 2**20
@@ -19,49 +23,82 @@ Row = tuple[bytes, datetime, int]
 """A line, with the time and the number that it shows."""
 
 
-class Target(NamedTuple):
+class Owner(NamedTuple):
+    """Whose rows a file is for, where a template may give others the same name."""
+
+    stream: str
+    columns: str
+    """The header that the stream would have without its logger's details."""
+    pattern: str
+    """The path of the stream's files, with ``{period}`` not filled in."""
+    mark: str
+    """As in `RowWriter`."""
+
+
+@dataclass(frozen=True)
+class Target:
     """The file that some rows belong in."""
 
     name: str
     """The path within the sink's directory, before any number is added."""
-    header: bytes
+    header: bytes = field(compare=False)
+    """Equal targets may differ in a logger's details. A file keeps its first header."""
+    owner: Owner | None = None
+    time_columns: tuple[int, ...] = field(default=(), compare=False)
+    """As in `RowWriter`."""
+
+
+class _Files(NamedTuple):
+    """How the files of one stream with one list of fields are named and written."""
+
+    pattern: str
+    writer: RowWriter
+    owner: Owner | None
 
 
 class RowMaker:
-    """Makes the rows of one dialect, for files that each hold one period."""
+    """Makes the rows of one dialect, for the files of one layout."""
 
-    def __init__(self, dialect: Dialect, period: Callable[[date], str]) -> None:
+    def __init__(self, dialect: Dialect, layout: Layout) -> None:
         self._dialect = dialect
-        self._period = period
-        self._writers: BoundedCache[object, tuple[str, RowWriter]] = BoundedCache(
-            _CACHE_BYTES
-        )
+        self._layout = layout
+        self._period = PERIODS[layout.split]
+        self._zone = parse_output_zone(layout.timezone) if layout.timezone else None
+        self._files: BoundedCache[object, _Files] = BoundedCache(_CACHE_BYTES)
 
     def by_file(self, batches: Iterable[Batch]) -> dict[Target, list[Row]]:
         """The rows for each file, with each record once."""
         files: dict[Target, list[Row]] = {}
-        for batch in _by_stream(batches):
+        for batch in by_stream(batches):
             for target, rows in self.runs(batch):
                 files.setdefault(target, []).extend(rows)
         return files
 
     def runs(self, batch: Batch) -> Iterator[tuple[Target, Iterable[Row]]]:
         """A row for each record in order, grouped while they belong in one file."""
-        stream = batch.stream
-        path, writer = self._writers.get((stream, stream.details)) or self._add_writer(
-            stream
-        )
-        header = _encode(writer.header)
-        ending = writer.name_part + self._dialect.suffix
-        for day, rows in groupby(self._rows(writer, batch), lambda row: row[1].date()):
-            yield Target(path + self._period(day) + ending, header), rows
+        for day, rows in groupby(self._rows(batch), lambda row: row[1].date()):
+            yield self._target(batch.stream, day), rows
 
-    def _rows(self, writer: RowWriter, batch: Batch) -> Iterable[Row]:
-        try:
+    def parts(self, batch: Batch) -> Iterator[tuple[Target, Batch]]:
+        """The records of each day and their file. This is quicker than `runs`."""
+        days: dict[date, list[Record]] = {}
+        with _refusing_overflow():
+            times = self._dialect.times(batch.records, self._zone)
+        for record, time in zip(batch.records, times, strict=True):
+            days.setdefault(time.date(), []).append(record)
+        for day, records in days.items():
+            yield self._target(batch.stream, day), Batch(batch.stream, records)
+
+    def _target(self, stream: Stream, day: date) -> Target:
+        pattern, writer, owner = self._files_of(stream)
+        name = pattern.replace("{period}", self._period(day))
+        return Target(name, _encode(writer.header), owner, writer.time_columns)
+
+    def _rows(self, batch: Batch) -> Iterable[Row]:
+        writer = self._files_of(batch.stream).writer
+        with _refusing_overflow():
             lines = [_encode(line) for line in writer.lines(batch)]
-            times = self._dialect.times(batch.records)
-        except OverflowError as error:
-            raise RecordsRefused(f"a time cannot be written: {error}") from None
+            times = self._dialect.times(batch.records, self._zone)
         numbers = self._dialect.numbers(batch.records)
         # A row past either limit would not be recognised when it is read back.
         if max(map(len, lines), default=0) > LONGEST_ROW:
@@ -70,26 +107,42 @@ class RowMaker:
             raise RecordsRefused("the record's number does not fit 63 bits")
         return zip(lines, times, numbers, strict=True)
 
-    def _add_writer(self, stream: Stream) -> tuple[str, RowWriter]:
-        writer = self._dialect.writer(stream)
-        weight = 2500 + 3 * len(writer.header) + 200 * len(stream.fields)
+    def _files_of(self, stream: Stream) -> _Files:
         key = (stream, stream.details)
-        return self._writers.put(key, (stream_path(stream), writer), weight)
+        if files := self._files.get(key):
+            return files
+        writer, owner = self._dialect.writer(stream, self._zone), None
+        if self._layout.path:
+            pattern = fill_template(self._layout.path, stream)
+            # A logger's details may change while its file goes on.
+            plain = self._dialect.writer(replace(stream, details=None), self._zone)
+            owner = Owner(ascii(stream.key), plain.header, pattern, writer.mark)
+        else:
+            ending = writer.name_part + self._dialect.suffix
+            pattern = default_pattern(stream, self._layout.split != "none", ending)
+        weight = 2500 + 4 * len(writer.header) + 200 * len(stream.fields)
+        return self._files.put(key, _Files(pattern, writer, owner), weight)
+
+
+@contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    try:
+        yield
+    except OverflowError as error:
+        raise RecordsRefused(f"a time cannot be written: {error}") from None
 
 
 def _encode(text: str) -> bytes:
     return text.encode("utf-8", "backslashreplace")
 
 
-def _by_stream(batches: Iterable[Batch]) -> Iterator[Batch]:
+def by_stream(batches: Iterable[Batch]) -> Iterator[Batch]:
     """Join each stream's batches until its fields change, and drop repeated records."""
     streams: dict[tuple[str, str, str], list[Batch]] = {}
     for batch in batches:
         streams.setdefault(batch.stream.key, []).append(batch)
     for own in streams.values():
         seen: set[str | None] = set()
-        # Equal streams may differ in their details, but one file has one header.
-        firsts: dict[Stream, Stream] = {}
         for stream, run in groupby(own, attrgetter("stream")):
             by_id = {
                 record.id: record
@@ -98,4 +151,4 @@ def _by_stream(batches: Iterable[Batch]) -> Iterator[Batch]:
                 if record.id not in seen
             }
             seen.update(by_id)
-            yield Batch(firsts.setdefault(stream, stream), by_id.values())
+            yield Batch(stream, by_id.values())

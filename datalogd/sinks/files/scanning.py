@@ -35,6 +35,12 @@ def split_rows(file: BinaryIO, dialect: Dialect) -> Iterator[bytes]:
         yield _continued(file, line) if _ends_open(line, dialect) else line
 
 
+def may_begin_with(head: bytes, opening: bytes) -> bool:
+    """Whether a file's first bytes are `opening`, or what a crash left of it."""
+    # That is a part of it, perhaps followed by zeros.
+    return opening.startswith(head.partition(b"\0\0")[0].rstrip(b"\0"))
+
+
 def is_whole(row: bytes, dialect: Dialect) -> bool:
     """Whether a piece from `split_rows` is neither torn nor damaged."""
     # No row holds NUL, but a block that never reached the disk reads as NULs.

@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 
 from datalogd._util.timestamps import EARLIEST, to_micros
+from datalogd.sinks.files import fractions
 from datalogd.sinks.files.datafile import DataFile
 from datalogd.sinks.files.errors import classified
 from datalogd.sinks.files.folder import Folder
 from datalogd.sinks.files.index import Former
 from datalogd.sinks.files.names import number_of, numbered
+from datalogd.sinks.files.replacing import Replacement
 from datalogd.sinks.files.rows import Row, Target
 from datalogd.sinks.files.scanning import read_keys
+from datalogd.sinks.files.syncing import make_safe
 
 
 class Series:
@@ -56,7 +60,14 @@ class Series:
     def append(self, rows: Sequence[Row]) -> None:
         """Add those of the rows that none of the files holds."""
         if rows_left := self._not_in_earlier_files(rows):
+            rows_left = self._spelled_alike(rows_left)  # This may replace `last`.
             self.last.append(rows_left)
+
+    def unwritten(self, rows: Sequence[Row]) -> Sequence[Row]:
+        """Those of the rows that none of the files holds."""
+        rows = self._not_in_earlier_files(rows)
+        with classified(self.last.path):
+            return self.last.unwritten(rows)
 
     def close(self) -> None:
         """Close the last file."""
@@ -85,6 +96,35 @@ class Series:
         self._number = number
         self.last = DataFile(self._folder, self._target, number)
         return self.last.open()
+
+    def _spelled_alike(self, rows: Sequence[Row]) -> Sequence[Row]:
+        """Give the rows the fractions that the file has, and the file theirs."""
+        if not (columns := set(self._target.time_columns)):
+            return rows
+        with self.last.reading() as old_rows:
+            whole, fractional = fractions.first_spellings(old_rows, columns)
+        coming = fractions.with_fractions(_lines(rows), columns - fractional)
+        if coming & whole:
+            # A replay that adds nothing must change nothing.
+            coming = fractions.with_fractions(_lines(self.unwritten(rows)), coming)
+        if coming & whole:
+            self._add_fractions(coming & whole)
+            self.open(rows)
+        fractional |= coming
+        if fractions.is_padded(_lines(rows), fractional):
+            return rows
+        return [(fractions.padded(row[0], fractional), *row[1:]) for row in rows]
+
+    def _add_fractions(self, columns: set[int]) -> None:
+        make_safe([self.last])
+        with (
+            classified(self.last.path),
+            closing(Replacement(Path(self.last.path))) as replacement,
+        ):
+            with self.last.reading() as rows:
+                padded = (fractions.padded(row, columns) for row in rows)
+                replacement.write(self._target.header, padded)
+            replacement.install(keep_old=False)
 
     def _may_reuse(self, former: Former, rows: Sequence[Row]) -> bool:
         """Whether the name of a file that is gone may be used again.
@@ -126,3 +166,7 @@ class Series:
             with classified(str(path)), path.open("rb") as file:
                 found |= sought.intersection(read_keys(file, dialect))
         return [row for row, key in zip(rows, keys, strict=True) if key not in found]
+
+
+def _lines(rows: Sequence[Row]) -> list[bytes]:
+    return [line for line, _, _ in rows]

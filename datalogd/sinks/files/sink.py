@@ -11,12 +11,14 @@ from datalogd.interfaces import ICorrectableSink, IReactor, IWarningSink
 from datalogd.options import Options
 from datalogd.records import Batch, Correction, Record
 from datalogd.sinks import BlockingSink
-from datalogd.sinks.files import correcting
+from datalogd.sinks.files import claims, correcting
 from datalogd.sinks.files.dialect import Dialect
 from datalogd.sinks.files.errors import explained
 from datalogd.sinks.files.folder import FileWarnings, Folder, sync_names
+from datalogd.sinks.files.former import written_ids
 from datalogd.sinks.files.index import Index
-from datalogd.sinks.files.names import PERIODS, path_part
+from datalogd.sinks.files.layouts import Layout, note_layout
+from datalogd.sinks.files.names import path_part
 from datalogd.sinks.files.pending import Pending
 from datalogd.sinks.files.receipts import Receipts
 from datalogd.sinks.files.rows import Row, RowMaker, Target
@@ -42,13 +44,14 @@ class FileSink(BlockingSink):
     def __init__(self, clock: IReactor, table: Options, dialect: Dialect) -> None:
         """Read the options that all file sinks have, and check the whole table."""
         directory = table.path("directory")
-        split = table.choice("split", PERIODS, "day")
+        self._layout = Layout.from_config(table, dialect.suffix)
         table.check()
         self._directory = directory.absolute()
-        self._has_periods = split != "none"
         self._dialect = dialect
         self._name = table.where.removeprefix("sinks.") or "NAME"
-        self._rows = RowMaker(dialect, PERIODS[split])
+        self._rows = RowMaker(dialect, self._layout)
+        self._former: list[RowMaker] = []
+        """For the other layouts that this sink has used in the directory."""
         self._log = RateLimitedLog("datalogd.sinks.files", clock)
         self._warnings = FileWarnings(clock, self._log)
         self._receipts = Receipts(clock, self._directory, self._name, table.state_file)
@@ -63,12 +66,18 @@ class FileSink(BlockingSink):
         filled = [batch.records for batch in batches if batch.records]
         ends = (filled[0][0], filled[-1][-1]) if filled else (None, None)
         with self._visit(*ends) as folder:
+            if self._former and (ids := written_ids(folder, self._former, batches)):
+                rest = (
+                    Batch(each.stream, (r for r in each.records if r.id not in ids))
+                    for each in batches
+                )
+                files = list(self._rows.by_file(rest).items())
             for first in range(0, len(files), MOST_OPEN):
                 _write_files(folder, files[first : first + MOST_OPEN])
 
     def correct(self, corrections: Sequence[Correction]) -> None:
         with self._visit(), closing(self._open_pending()) as pending:
-            correcting.note(pending, self._rows, corrections)
+            correcting.note(pending, self._rows, self._former, corrections)
 
     def finish_corrections(self) -> None:
         with self._visit() as folder, closing(self._open_pending()) as pending:
@@ -104,6 +113,11 @@ class FileSink(BlockingSink):
             self.close()
             with explained(f"make the directory {self._directory}"):
                 self._make_directory()
+            with explained(f"write in {self._directory}"):
+                former = note_layout(
+                    self._directory, self._name, self._dialect.suffix, self._layout
+                )
+            self._former = [RowMaker(self._dialect, each) for each in former]
             self._folder = Folder(
                 directory=self._directory,
                 dialect=self._dialect,
@@ -111,7 +125,7 @@ class FileSink(BlockingSink):
                 log=self._log,
                 warnings=self._warnings,
                 sink_name=self._name,
-                has_periods=self._has_periods,
+                has_periods=self._layout.split != "none",
             )
         return self._folder
 
@@ -132,7 +146,8 @@ def _write_files(folder: Folder, loads: Sequence[tuple[Target, list[Row]]]) -> N
     with folder.index.transaction(), ExitStack() as stack:
         files = []
         for target, rows in loads:
-            series = stack.enter_context(closing(Series(folder, target)))
+            series = Series(folder, claims.claim(folder, target))
+            stack.callback(series.close)
             series.open(rows)
             series.append(rows)
             files.append(series.last)

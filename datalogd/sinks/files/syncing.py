@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from threading import Thread
 
 from datalogd.sinks.files.datafile import DataFile
@@ -20,8 +19,7 @@ def make_safe(files: Sequence[DataFile]) -> None:
         directory
         for file in files
         if file.name_needs_sync
-        # These are the station's directory, the source's and the sink's.
-        for directory in Path(file.path).parents[:3]
+        for directory in file.directories
     }
     _sync_together(
         [file.sync for file in files]
