@@ -5,6 +5,7 @@ the nearest applies. The source's ``tables`` are for all its stations, and a sta
 own keys win over them, key by key.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
@@ -202,6 +203,9 @@ def _read_keys(table: Options, names: Iterable[str]) -> dict[str, Any]:
     }
     if keys.get("scale") == 0:
         table.warn("scale", "is 0, so every value becomes the offset")
+    for code in keys.get("missing", ()):
+        if isinstance(code, str) and re.fullmatch(r"[-+]?\d+\.?\d*", code):
+            table.warn("missing", f'"{code}" is in quotes, so it matches no number')
     if "stale_after" in keys:
         table.warn_of_doubtful_duration("stale_after", least_without_unit=30)
     return keys

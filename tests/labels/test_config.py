@@ -149,6 +149,13 @@ class MistakeTests(LabelsCase):
             (problem,) = self.assertRaises(ConfigError, self.options.check).problems
             self.assertIn(expected, problem)
 
+    def test_a_missing_code_that_is_a_number_in_quotes_is_a_warning(self):
+        self.read('missing = ["-7999", "NAN", -9999]')
+        self.assertEqual(
+            self.options.warnings(),
+            ['missing: "-7999" is in quotes, so it matches no number'],
+        )
+
     def test_a_calibration_with_no_offset_from_utc_is_a_warning(self):
         self.read("tables.1.fields.a.calibrations = [{ from = 2026-03-01, scale = 1 }]")
         (warning,) = self.options.warnings()
