@@ -136,7 +136,13 @@ def _sink_lines(
 
 
 def _notes(reader: JournalReader, finder: ChangeFinder) -> Iterator[str]:
-    """What was left as it is, and why."""
+    """What was assumed, and what was left as it is."""
+    if finder.assumes_old_labels():
+        yield (
+            "this release has not collected into this journal yet, so it takes the "
+            "present names and scales for those that release 1.0.0 used. If you have "
+            "edited them, put them back and start the daemon once before you correct"
+        )
     for source, count in finder.unconfigured.items():
         yield (
             f"the source {source!r} is not in the configuration, so its "

@@ -11,8 +11,9 @@ from datalogd._util.row_formats import Values
 from datalogd.journal.decoding import StoredChunk, stored_values
 from datalogd.journal.duplicates import same_value
 from datalogd.journal.labelings import ALL, Labeling, Revision
+from datalogd.journal.old_streams import match_old_streams
 from datalogd.journal.reader import JournalReader, within_times
-from datalogd.journal.selection import Selection
+from datalogd.journal.selection import ALERTS_PROTOCOL, Selection
 from datalogd.journal.views import View
 from datalogd.labels.config import Labelling
 from datalogd.labels.zones import LocalTimes, Zones, parse_zone, possible_offsets
@@ -57,6 +58,11 @@ class ChangeFinder:
         self.arrives_otherwise = False
         """Whether the labels last noted for some stream are not the present ones."""
 
+    def assumes_old_labels(self) -> bool:
+        """Whether the labels that format 1 applied have yet to be noted for good."""
+        with self._reader.snapshot():
+            return bool(match_old_streams(self._reader.db, self._labelling))
+
     def pages(self) -> Iterator[tuple[int, list[Change]]]:
         """The changes in each page, with the position that has been reached."""
         # Records outside the range of times are read too, to count them in `ordinal`.
@@ -77,6 +83,8 @@ class ChangeFinder:
     def _candidates(self, stored: StoredChunk) -> Iterator[Change]:
         """The selected parts of a chunk that have other labels than the present."""
         view = stored.view
+        if view.stream.protocol == ALERTS_PROTOCOL:
+            return  # Alerts have no labels.
         ordinal = self._counts[view.id] - stored.position
         self._counts[view.id] += len(stored.chunk.rows)
         for part in within_times([stored], self._selection):

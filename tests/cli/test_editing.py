@@ -5,8 +5,10 @@ import json
 from datalogd._util.timestamps import DAY
 from datalogd.journal import JournalReader, LimitReached, Limits, expiry
 from datalogd.journal.cursors import add_cursor
+from datalogd.journal.selection import ALERTS_KEY, ALERTS_PROTOCOL
+from datalogd.records import Batch, Stream
 from tests.journal.test_properties import retain
-from tests.support.journals import JournalCase, batch
+from tests.support.journals import LEVEL, JournalCase, batch, record
 
 WELL = """
 stations.12.name = "well"
@@ -86,6 +88,11 @@ class CorrectTests(EditingCase):
             "'field' is not in the configuration", self.command("correct", "--yes")
         )
         self.assertEqual(self.records()[0].values, (2.0,))
+
+    def test_alerts_are_not_taken_for_a_source_that_has_left(self):
+        alerts = Stream(*ALERTS_KEY, LEVEL, ALERTS_PROTOCOL)
+        self.write(Batch(alerts, [record(None, 0)]))
+        self.assertEqual(self.command("correct"), "Nothing to correct in 3 records.\n")
 
     def test_an_export_across_a_rename_has_every_record(self):
         self.label()

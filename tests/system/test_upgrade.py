@@ -98,6 +98,11 @@ class UpgradeTests(SynchronousTestCase):
         )
         self.assertEqual(self.format(), 1)
 
+    def test_correct_says_that_it_assumes_the_labels_until_the_first_start(self):
+        self.assertIn("start the daemon once", self.command("correct").stderr)
+        self.daemon.start().stop()
+        self.assertNotIn("start the daemon once", self.command("correct").stderr)
+
     def test_a_resend_is_a_duplicate_and_each_stream_goes_on(self):
         before = self.sinks()
         self.daemon.start()
