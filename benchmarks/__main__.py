@@ -5,7 +5,17 @@ import platform
 import sqlite3
 from argparse import ArgumentParser
 
-from benchmarks import capture, draining, fleet, growth, idle, intake, meters, page
+from benchmarks import (
+    alerts,
+    capture,
+    draining,
+    fleet,
+    growth,
+    idle,
+    intake,
+    meters,
+    page,
+)
 from benchmarks.harness import Plan
 from datalogd.daemon.process import raise_descriptor_limit
 
@@ -14,6 +24,7 @@ BENCHMARKS = {
     "ldep": intake.ldep,
     "slow-sync": intake.slow_sync,
     "capture": capture.run,
+    "alerts": alerts.run,
     "fleet": fleet.run,
     "meters": meters.run,
     "growth": growth.run,

@@ -39,11 +39,9 @@ class Chunk(NamedTuple):
 
     def part(self, start: int, stop: int) -> "Chunk":
         """The records from index `start` up to index `stop`."""
-        return self._replace(
-            number=None if self.number is None else self.number + start,
-            clocks=self.clocks[start:stop],
-            rows=self.rows[start:stop],
-        )
+        number, clocks, utc_offset, rows, received = self
+        first = None if number is None else number + start
+        return Chunk(first, clocks[start:stop], utc_offset, rows[start:stop], received)
 
     def times(self) -> Sequence[int]:
         """Each record's time, in microseconds since 1970 UTC."""

@@ -55,7 +55,10 @@ def review_filter(
             if left and cursor.position <= left["position"] and taken >= {*left["ids"]}:
                 left = None  # A replay has gone back for them.
             if before != names:
-                dropped = _stream_ids(reader, replace(selection, **before)) - taken
+                # A filter that named no sources did not take the alerts.
+                alerts = selection.alerts or (None if before["sources"] else False)
+                earlier = replace(selection, alerts=alerts, **before)
+                dropped = _stream_ids(reader, earlier) - taken
                 left = _joined(left, _waiting(reader, dropped, cursor.position))
     review = json.dumps(names), json.dumps(left) if left else None
     return None if review == noted else review

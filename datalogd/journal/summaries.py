@@ -247,11 +247,9 @@ class Summaries:
         ids: list[int] = json.loads(found)
         return ids
 
-    def troubled(self) -> list[int]:
-        """The ids of the devices' streams that have a problem."""
-        return self._list(
-            "id", f"(silent OR clock OR gaps) AND id NOT IN ({ALERTS_SQL})"
-        )
+    def troubled(self, problem: str) -> list[int]:
+        """The ids of the devices' streams that have one of the `PROBLEMS`."""
+        return self._list("id", f"{problem} AND id NOT IN ({ALERTS_SQL})")
 
     def last_chunks(self, start: int) -> list[int]:
         """The position of each stream's last chunk, if it is `start` or later."""

@@ -14,6 +14,7 @@ from datalogd.journal import JournalError, JournalReader, Selection
 from datalogd.journal.cursors import add_cursor
 from datalogd.journal.deletion import retire_streams
 from datalogd.journal.editor import Editor
+from datalogd.journal.filters import review_filter, save_review
 from datalogd.journal.retention import Policy, Retention
 from datalogd.journal.summaries import Summaries
 from datalogd.journal.tail import Tail
@@ -151,14 +152,14 @@ class StreamTests(WatcherCase):
         self.assertEqual(
             self.alerts(),
             [
-                "raised gaps field/12/hourly",
                 "raised clock field/fast/hourly",
+                "raised gaps field/12/hourly",
                 "cleared gaps field/12/hourly",
             ],
         )
         self.assertEqual(
             self.messages()[:2],
-            ["1 record missing; see `datalogd gaps`", "its clock is 10 min fast"],
+            ["its clock is 10 min fast", "1 record missing; see `datalogd gaps`"],
         )
 
     def test_many_at_once_share_commits_and_none_is_lost(self):
@@ -257,6 +258,15 @@ class LivePartTests(WatcherCase):
             selections = {"db": Selection(alerts=alerts)}
             totals = self.clock.wait(self.journal.read(read_totals, selections))
             self.assertEqual(totals["sinks"]["db"]["backlog"], backlog)
+
+    def test_narrowing_a_filter_does_not_leave_alerts_behind(self):
+        self.clock.wait(self.journal.transact(add_cursor, "db", False))
+        self.collector.reload_error = "line 3"
+        self.watch(AT_ONCE)
+        for selection in (Selection(alerts=False), Selection(sources=["field"])):
+            review = self.clock.wait(self.journal.read(review_filter, "db", selection))
+            self.clock.wait(self.journal.transact(save_review, "db", *review))
+        self.assertEqual((len(self.alerts()), review[1]), (1, None))
 
     def test_a_disk_that_is_nearly_full(self):
         usage = SimpleNamespace(free=10**9, total=10**11)

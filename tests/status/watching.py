@@ -21,7 +21,7 @@ class WatcherCase(JournalCase):
 
     def setUp(self):
         super().setUp()
-        self.patch(watcher, "REST_FACTOR", 0)
+        self.patch(watcher, "COST_FACTOR", 0)
         self.collector = SimpleNamespace(
             sources={}, forwarders={}, reload_error=None, retention_problem=None
         )
@@ -62,7 +62,7 @@ class WatcherCase(JournalCase):
         self.clock.advance(down_for)
         self.watch(self.text if text is None else text)
 
-    def look(self, after=watcher.SHORTEST_REST_SECONDS):
+    def look(self, after=watcher.SHORTEST_SECONDS):
         """Let some seconds pass, and any look that is then due come to its end."""
         self.clock.advance(after)
         while self.watcher._resting.called:

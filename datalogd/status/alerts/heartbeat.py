@@ -31,14 +31,18 @@ class Heartbeat:
 
         self._reactor = reactor
         self._is_healthy = is_healthy
+        self._url: Secret | None = None
         self._timer = Timer(reactor)
         self._calling: Deferred[Any] = succeed(None)
 
     def start(self, url: Secret, interval: float) -> None:
         """Call now, and from now on. Stop any earlier heartbeat first."""
         soon = min(interval, RETRY_SECONDS)
+        self._url = url
 
         def ended(result: Failure | None) -> None:
+            if self._url is not url:
+                return  # This heartbeat was stopped while it was calling.
             self.error = None
             if result is not None:
                 reason = describe(cause_of(result.value or Exception()))
@@ -57,6 +61,7 @@ class Heartbeat:
 
     def stop(self) -> None:
         """Make no more calls, and abandon any that is under way."""
+        self._url = None
         self._calling.cancel()
         self._timer.cancel()
         self.error = None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from datalogd._util.cache import BoundedCache
 from datalogd._util.timestamps import SECOND
@@ -36,6 +36,10 @@ class _Check(NamedTuple):
     rule: Rule
     index_of_field: int
     field: Field
+
+    lowest: float
+    highest: float
+    """The values that do not break the rule lie between these two."""
 
 
 class _Moment(NamedTuple):
@@ -89,9 +93,7 @@ class RuleJudge:
             for time, values in zip(stored.times(), stored.labelled(sent), strict=True):
                 moment = _Moment(time, received)
                 if self._advance(stream, moment) and is_news:
-                    for check in checks:
-                        value = values[check.index_of_field]
-                        self._judge_value(check, stream, value, moment)
+                    self._judge_record(checks, stream, values, moment)
 
     def unmatched(self) -> Iterator[Problem]:
         """A problem for each rule whose field none of its streams has had."""
@@ -139,9 +141,9 @@ class RuleJudge:
         if checks is None:
             labelled, places = fields.labeller.fields, _places_of_numbers(fields)
             checks = [
-                _Check(rule, places[rule.field], labelled[places[rule.field]])
+                _Check(rule, index, labelled[index], *rule.good_range)
                 for rule in self.rules
-                if rule.field in places
+                if (index := places.get(rule.field)) is not None
             ]
             self._checks.put(fields, checks)
         return checks
@@ -156,12 +158,24 @@ class RuleJudge:
         self._earlier_delays.setdefault(stream, newest.delay)
         return True
 
+    def _judge_record(
+        self, checks: list[_Check], stream: int, values: Sequence[Any], moment: _Moment
+    ) -> None:
+        for check in checks:
+            rule, index, _, lowest, highest = check
+            value = values[index]
+            if value is None:
+                continue
+            # Nearly every value is good, and follows a good one.
+            if lowest <= value <= highest and stream not in self._breaches[rule.name]:
+                continue
+            if not math.isnan(value):
+                self._judge_value(check, stream, value, moment)
+
     def _judge_value(
-        self, check: _Check, stream: int, value: object, moment: _Moment
+        self, check: _Check, stream: int, value: float, moment: _Moment
     ) -> None:
         rule = check.rule
-        if not isinstance(value, int | float) or math.isnan(value):
-            return
         breaches = self._breaches[rule.name]
         breach = breaches.get(stream)
         if not rule.is_beyond(value, rule.clear_at if breach else rule.limit):

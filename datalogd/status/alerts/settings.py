@@ -1,5 +1,6 @@
 """The table ``alerts`` of the configuration."""
 
+import math
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -48,6 +49,13 @@ class Rule:
             table.complain("clear_at", f"must not be {side} {limit}")
         table.complain_of_unknown_keys()
         return rule
+
+    @property
+    def good_range(self) -> tuple[float, float]:
+        """The lowest and the highest value that do not break the rule."""
+        if self.side == "above":
+            return -math.inf, self.limit
+        return self.limit, math.inf
 
     def is_beyond(self, value: float, limit: float) -> bool:
         """Whether a value is on the wrong side of a limit."""

@@ -1,17 +1,18 @@
 """Reading from the journal all that can be a problem. Everything here blocks."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import NamedTuple
 
 from datalogd._util.timestamps import SECOND, from_micros
 from datalogd.journal import JournalReader, news
-from datalogd.journal.alerts import Alert
+from datalogd.journal.alerts import Alert, Identity
 from datalogd.journal.database import FILE_NAME, explained
 from datalogd.journal.names import names_version
 from datalogd.journal.summaries import (
     CLOCK_TOLERANCE_SECONDS,
+    PROBLEMS,
     StreamSummary,
     Summaries,
 )
@@ -36,6 +37,11 @@ class Survey(NamedTuple):
     """From `stored_state`, or else why the journal could not be read."""
 
     of_streams: Sequence[Problem] = ()
+    """The streams' problems that have no alert yet."""
+
+    still_raised: Set[Identity] = frozenset()
+    """The rest of them. There may be thousands, and their details are not needed."""
+
     of_rules: Sequence[Problem] = ()
 
     cost: float = 0
@@ -58,7 +64,7 @@ class Surveyor:
         now: float,
         listening_since: float,
         configured: Configured,
-        raised: Sequence[Alert],
+        raised: Mapping[Identity, Alert],
         rules: Sequence[Rule],
     ) -> Survey:
         """Look at the journal. Raises `JournalError` if it cannot be read.
@@ -67,20 +73,17 @@ class Surveyor:
         """
         began = time.thread_time()
         if rules != self._judge.rules:
-            self._judge = RuleJudge(rules, raised)
+            self._judge = RuleJudge(rules, raised.values())
             self._names_version = self._judged_to = None
         with explained(self._directory / FILE_NAME):
             reader, summaries = self._open()
             end = reader.positions().stop
             summaries.refresh(now, configured.stale_rules, configured.source_rules)
             stored = stored_state(reader, summaries, configured, self._unmatched)
-            of_streams = [
-                problem
-                for summary in summaries.streams(summaries.troubled())
-                for problem in _stream_problems(summary, listening_since)
-            ]
+            of_streams, still_raised = _of_streams(summaries, raised, listening_since)
             of_rules = self._apply_rules(reader, summaries, now, end) if rules else []
-        return Survey(stored, of_streams, of_rules, time.thread_time() - began)
+        cost = time.thread_time() - began
+        return Survey(stored, of_streams, still_raised, of_rules, cost)
 
     def interrupt(self) -> None:
         """Make a survey that is under way fail at once. Any thread may call this."""
@@ -133,26 +136,35 @@ class Surveyor:
         return [*judge.unmatched(), *judge.problems(names)]
 
 
-def _stream_problems(
-    stream: StreamSummary, listening_since: float
-) -> Iterator[Problem]:
-    name = _name(stream)
-    if stream.silent and stream.last_received is not None:
-        heard = from_micros(stream.last_received)
-        message = f"nothing has come since {heard:%Y-%m-%d %H:%M} UTC"
-        waiting_since = max(stream.last_received / SECOND, listening_since)
-        since = waiting_since + (stream.stale_after or 0)
-        yield Subject("silent", name, stream.id).error(message, since=since)
-    if stream.clock:
-        offset = stream.clock_offset or 0
-        message = "the time of its last record cannot be right"
-        if abs(offset) > CLOCK_TOLERANCE_SECONDS:
-            direction = "fast" if offset > 0 else "slow"
-            message = f"its clock is {duration_text(abs(offset))} {direction}"
-        yield Subject("clock", name, stream.id).warning(message)
-    if stream.gaps:
-        message = f"{counted(stream.missing, 'record')} missing; see `datalogd gaps`"
-        yield Subject("gaps", name, stream.id).warning(message)
+def _of_streams(
+    summaries: Summaries, raised: Mapping[Identity, Alert], listening_since: float
+) -> tuple[list[Problem], set[Identity]]:
+    problems, still_raised = [], set[Identity]()
+    for kind in PROBLEMS:
+        ids = summaries.troubled(kind)
+        still_raised.update((kind, id) for id in ids if (kind, id) in raised)
+        for stream in summaries.streams([id for id in ids if (kind, id) not in raised]):
+            problems.append(_stream_problem(kind, stream, listening_since))
+    return problems, still_raised
+
+
+def _stream_problem(
+    kind: str, stream: StreamSummary, listening_since: float
+) -> Problem:
+    subject = Subject(kind, _name(stream), stream.id)
+    if kind == "silent":
+        heard = stream.last_received or 0
+        since = max(heard / SECOND, listening_since) + (stream.stale_after or 0)
+        message = f"nothing has come since {from_micros(heard):%Y-%m-%d %H:%M} UTC"
+        return subject.error(message, since=since)
+    if kind == "gaps":
+        missing = counted(stream.missing, "record")
+        return subject.warning(f"{missing} missing; see `datalogd gaps`")
+    offset = stream.clock_offset or 0
+    if abs(offset) <= CLOCK_TOLERANCE_SECONDS:
+        return subject.warning("the time of its last record cannot be right")
+    direction = "fast" if offset > 0 else "slow"
+    return subject.warning(f"its clock is {duration_text(abs(offset))} {direction}")
 
 
 def _name(stream: StreamSummary) -> str:

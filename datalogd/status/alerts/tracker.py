@@ -1,7 +1,7 @@
 """Deciding which alerts are raised, from the problems at each look. No I/O."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 
 from datalogd.journal.alerts import Alert, Change, Identity
 from datalogd.status.problems import Problem
@@ -52,7 +52,6 @@ class Tracker:
         for problem in problems:
             identity, since = problem.identity, problem.since
             if identity in self.raised:
-                self._unconfirmed.discard(identity)
                 continue
             if since is None:
                 since = self._first_seen[identity] = before.get(identity, now)
@@ -66,16 +65,15 @@ class Tracker:
         return changes
 
     def clear_ended(
-        self, now: float, problems: Iterable[Problem], live: Json, stored: Json
+        self, now: float, present: Set[Identity], live: Json, stored: Json
     ) -> list[Change]:
-        """Clear each alert whose problem has ended. `problems` must be complete."""
-        present = {problem.identity for problem in problems}
+        """Clear each alert whose problem is not `present`."""
+        self._unconfirmed -= present
         changes = []
-        for identity, alert in list(self.raised.items()):
-            if identity in present or (
-                identity in self._unconfirmed
-                and _is_too_soon(alert, now - self._restarted, live, stored)
-            ):
+        for identity in [each for each in self.raised if each not in present]:
+            alert, seconds = self.raised[identity], now - self._restarted
+            is_unconfirmed = identity in self._unconfirmed
+            if is_unconfirmed and _is_too_soon(alert, seconds, live, stored):
                 continue
             del self.raised[identity]
             self._unconfirmed.discard(identity)

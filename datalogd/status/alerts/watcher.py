@@ -1,6 +1,5 @@
 """The service that looks for problems every few seconds, and raises the alerts."""
 
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
@@ -23,10 +22,10 @@ from datalogd.status.live import Collector, live_state, storage_error
 from datalogd.status.problems import Problem
 from datalogd.status.report import find_problems
 
-SHORTEST_REST_SECONDS = 2.0
-LONGEST_REST_SECONDS = 12.0
-REST_FACTOR = 50
-"""Between those bounds, a rest is this many times as long as a survey took."""
+SHORTEST_SECONDS = 2.0
+LONGEST_SECONDS = 12.0
+COST_FACTOR = 50
+"""Within those bounds, the interval between looks is this many times their cost."""
 
 STUCK_SECONDS = 60
 """A collector that has not finished a look for this long is not healthy."""
@@ -34,10 +33,9 @@ STUCK_SECONDS = 60
 _log = Logger(namespace="datalogd.alerts")
 
 
-def rest_after(survey: Survey, next_due_in: float = math.inf) -> float:
-    """The seconds until the next look, which comes early if an alert is due."""
-    rest = min(REST_FACTOR * survey.cost, LONGEST_REST_SECONDS, next_due_in)
-    return max(rest, SHORTEST_REST_SECONDS)
+def interval_after(survey: Survey) -> float:
+    """The seconds from the start of one look to the start of the next."""
+    return min(max(COST_FACTOR * survey.cost, SHORTEST_SECONDS), LONGEST_SECONDS)
 
 
 class Watcher(Service):
@@ -112,15 +110,15 @@ class Watcher(Service):
     async def _run(self) -> None:
         with suppress(JournalError):  # The first survey reports the same trouble.
             await self._outbox.open()
-        rest = SHORTEST_REST_SECONDS
+        rest = SHORTEST_SECONDS
         while self.running:
-            self._resting = sleep(self._reactor, rest)
+            self._resting = sleep(self._reactor, max(rest, SHORTEST_SECONDS))
             try:
                 await self._resting
-                survey = await self._look()
-                rest = rest_after(
-                    survey, self._tracker.next_due - self._reactor.seconds()
-                )
+                began = self._reactor.seconds()
+                interval = interval_after(await self._look())
+                due = min(began + interval, self._tracker.next_due)
+                rest = min(due - self._reactor.seconds(), interval)
             except CancelledError:
                 break
             except Exception as error:
@@ -151,7 +149,8 @@ class Watcher(Service):
         self._log_changes(now, tracker.raise_lasting(now, problems, settings.wait_for))
         if not isinstance(survey.stored, str):
             self.broken_rules = survey.of_rules
-            ended = tracker.clear_ended(now, problems, live, survey.stored)
+            present = survey.still_raised | {each.identity for each in problems}
+            ended = tracker.clear_ended(now, present, live, survey.stored)
             self._log_changes(now, ended)
         if settings.are_on:
             self._outbox.align(now, tracker.raised)
@@ -166,7 +165,7 @@ class Watcher(Service):
                 self._reactor.seconds(),
                 listening_since,
                 self._collector.configured,
-                self.raised,
+                dict(self._tracker.raised),
                 settings.rules,
             )
         except JournalError as error:

@@ -1,0 +1,55 @@
+"""The processor time that looking for alerts takes, while every stream is busy."""
+
+import time
+import tomllib
+
+from benchmarks import load
+from benchmarks.harness import Figures, Scope, collector
+from datalogd.daemon.process import tune_garbage_collector
+from datalogd.options import Options
+from datalogd.status.alerts.settings import AlertSettings
+from datalogd.status.alerts.survey import Surveyor
+from datalogd.status.alerts.watcher import interval_after
+from datalogd.status.configured import Configured
+
+RULES = "".join(
+    f'[alerts.rules.high-{index}]\nfield = "analog{index % 4}"\nabove = 1e6\n'
+    for index in range(10)
+)
+
+
+def report(link, stations, index):
+    """Have each station send its message number `index`."""
+    with link.makefile("rb") as replies:
+        for first in range(0, stations, 50):
+            for station in range(first, first + 50):
+                link.sendall(load.sixnet_message(station, index))
+            for _ in range(50):
+                load.sixnet_reply(replies.read(26))
+
+
+def run(plan):
+    """10,000 streams with new records at every look, and ten rules on each"""
+    figures, stations = Figures(), plan.size(10_000, 100)
+    rules = AlertSettings.from_config(Options(tomllib.loads(RULES))).rules
+    raised = {}
+    tune_garbage_collector()
+    with Scope() as scope:
+        daemon, port = collector(scope, more="[limits]\nstreams = 100_000")
+        surveyor = Surveyor(daemon.start().data)
+        scope.addCleanup(surveyor.close)
+        link = load.connect(scope, port)
+        for index in range(plan.rounds + 1):
+            report(link, stations, index)
+            survey = surveyor.survey(time.time(), 0, Configured(), raised, rules)
+            # Every simulated clock is slow, so each stream also has an alert raised.
+            raised |= {each.identity: each.alert(0) for each in survey.of_streams}
+            if survey.of_rules:
+                raise RuntimeError(survey.of_rules[0].message)
+            if index == 0:
+                figures.add("the first look, ms", 1000 * survey.cost)
+                continue
+            share = survey.cost / interval_after(survey)
+            figures.add("a later look, ms", 1000 * survey.cost)
+            figures.add("looking, % of one core", 100 * share)
+    figures.print()
