@@ -1,28 +1,23 @@
 """Taking records from the journal to one sink."""
 
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from twisted.application.service import IService, Service
+from twisted.application.service import Service
 from twisted.internet.defer import (
     CancelledError,
     Deferred,
     DeferredLock,
-    fail,
     succeed,
 )
-from twisted.python.failure import Failure
 
-from datalogd._util.deferreds import as_deferred, attempt, sleep, wait_for
+from datalogd._util.deferreds import sleep, wait_for
 from datalogd._util.logs import RateLimitedLog, describe
 from datalogd._util.timestamps import format_time
 from datalogd.interfaces import (
     IBulkSink,
-    ICorrectableSink,
     IRecordSink,
-    IWarningSink,
     RecordsRefused,
     RetryLater,
     UnknownAnswer,
@@ -40,6 +35,7 @@ from datalogd.journal.refusals import adopt_old_rejects, clear_taken
 from datalogd.options import ConfigError, Secret
 from datalogd.records import Batch, Correction
 from datalogd.sinks.backlog import Backlog, Item, Page, batch_of, first_record
+from datalogd.sinks.driver import CLOSE_SECONDS, Driver
 from datalogd.sinks.evidence import Evidence
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
 from datalogd.sinks.offers import Offers, reject_of
@@ -57,16 +53,6 @@ POLL_SECONDS = 1.0
 TURN_SECONDS = 0.01
 FINISH_SECONDS = 4.0
 """How long a write under way may take to finish when we stop."""
-CLOSE_SECONDS = 1.0
-
-_BUGS = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    LookupError,
-    NameError,
-    TypeError,
-)
 
 
 class Forwarder(Service):
@@ -99,30 +85,28 @@ class Forwarder(Service):
         self._reactor = journal.reactor
         self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
         self._log = RateLimitedLog("datalogd.sinks", self._reactor)
-        self._largest = int(forwarding.batch_size or _hint(sink, "batch_size") or 2000)
+        self._driver = driver = Driver(self._reactor, sink, forwarding.timeout)
+        self._largest = int(forwarding.batch_size or driver.batch_size or 2000)
         self._size = self._largest
-        self._timeout = forwarding.timeout or _hint(sink, "write_timeout") or 60
-        self._correctable = ICorrectableSink(sink, None)
         self._tells_people = bool(getattr(sink, "alerts_only", False))
         self._backlog = Backlog(
             journal,
             name,
             forwarding.selection,
             self._largest,
-            self._correctable is not None,
+            driver.takes_corrections,
             grows_pages=self._tells_people,
         )
         self._evidence = Evidence()
         self._offers = Offers(journal, name, self._offer)
         self._failures_in_a_row = 0
         self._last_corrected: Item | None = None
-        self._service = IService(sink, None)
-        self._sink_started = False
-        self._must_stop_sink = False
+        self._must_finish = False
+        self._failed_offer: tuple[str | None, int] = (None, 0)
+        """A record whose offer failed, and how many had been delivered by then."""
         self._delay = FIRST_RETRY_SECONDS
         self._loop: Deferred[None] = succeed(None)
         self._resting: Deferred[Any] = succeed(None)
-        self._writing: Deferred[Any] = succeed(None)
         self._turn = DeferredLock()
         self._written_early: dict[str | None, int | None] = {}
         """The id of each record from `write_now`, with its position once known."""
@@ -133,13 +117,11 @@ class Forwarder(Service):
         Any other failure to start is an outage, and is tried again.
         """
         try:
-            starting = self._start_sink()
+            self._driver.begin_start()
         except ConfigError as error:
             raise ConfigError(f"sinks.{self.name}: {error}") from None
-        except Exception:
-            starting = fail()
         super().startService()
-        self._loop = Deferred.fromCoroutine(self._run(starting))
+        self._loop = Deferred.fromCoroutine(self._run())
 
     def stopService(self) -> Deferred[None]:
         """Stop within a few seconds, even if the sink hangs."""
@@ -153,11 +135,12 @@ class Forwarder(Service):
         forwarder is not running, the sink is started and stopped for this one write.
         """
         is_alone = not self.running
+        is_correcting = self._last_corrected is not None or self._must_finish
         records = [each for each in batch.records if each.id not in self._written_early]
         try:
             if is_alone:
-                await self._bounded(self._start_sink())
-            if not self._sink_started or self._last_corrected is not None:
+                await self._driver.finish_start()
+            if not self._driver.is_started or is_correcting:
                 raise ConnectionError(self.status.last_error or "the sink is not ready")
             async with self._turn:
                 items = [Batch(batch.stream, records)]
@@ -170,52 +153,29 @@ class Forwarder(Service):
             raise ConnectionError(self._describe(error)) from None
         finally:
             if is_alone:
-                await self._stop_sink()
+                await self._driver.stop(self._note)
 
     async def _stop(self) -> None:
         self._resting.cancel()
         if not await wait_for(self._reactor, FINISH_SECONDS, self._loop):
-            self._writing.cancel()
+            self._driver.abandon()
             await wait_for(self._reactor, CLOSE_SECONDS, self._loop)
-        await self._stop_sink()
+        await self._driver.stop(self._note)
 
-    async def _stop_sink(self) -> None:
-        """Stop the sink. Even a start that failed may have opened something."""
-        started, self._sink_started = self._sink_started, False
-        if self._service is None or not self._must_stop_sink:
-            return
-        self._must_stop_sink = False
-        stopping = attempt(lambda service: service.stopService(), self._service)
-        stopping.addErrback(
-            lambda failure: self._note(_ordinary(failure)) if started else None
-        )
-        await wait_for(self._reactor, CLOSE_SECONDS, stopping)
-
-    def _start_sink(self) -> Deferred[None]:
-        def started(_: object) -> None:
-            self._sink_started = True
-
-        result = None
-        if self._service is not None:
-            self._must_stop_sink = True
-            self._service.privilegedStartService()
-            result = self._service.startService()
-        return as_deferred(result).addCallback(started)
-
-    async def _run(self, starting: Deferred[None] | None) -> None:
+    async def _run(self) -> None:
         await self._persist(add_cursor, self.name, self.forwarding.start_at_end)
         await self._rest(self.not_before)
         await self._persist(adopt_old_rejects, self.name)
         while self.running:
             self._note_warning()
             try:
-                if not self._sink_started:
-                    begun, starting = starting or self._start_sink(), None
-                    await self._bounded(begun)
+                if not self._driver.is_started:
+                    await self._driver.finish_start()
+                await self._finish_offered_corrections()
                 await self._forward_page()
             except Exception as error:
-                if not self._sink_started:
-                    await self._stop_sink()
+                if not self._driver.is_started:
+                    await self._driver.stop(self._note)
                 await self._back_off(error)
 
     async def _forward_page(self) -> None:
@@ -224,17 +184,15 @@ class Forwarder(Service):
         if page.correction is not None:
             await self._deliver_corrections(page, page.correction)
             return
+        has_records = page.stop > page.start
+        save = partial(self._persist, advance, page.cursor)
+        if has_records and not await self._deliver(page, save):
+            return
         # A replay's rejects take turns with new records, so neither holds up the other.
-        is_offering = await self._offers.offer_some(page.cursor)
-        if page.stop > page.start:
-            if not await self._deliver(
-                page, partial(self._persist, advance, page.cursor)
-            ):
-                return
-        elif is_offering:
+        if await self._offers.offer_some(page.cursor):
             await self._rest(sleep(self._reactor, 0))
             return
-        elif self._journal.end == end:
+        if not has_records and self._journal.end == end:
             early = self._written_early
             self._written_early = {id: None for id in early if early[id] is None}
             self._recovered()
@@ -249,8 +207,7 @@ class Forwarder(Service):
         await self._deliver(page, partial(save, page.cursor.correction))
         if page or page.stop < owed.positions.stop:
             return
-        if (sink := self._correctable) is not None:
-            await self._bounded(attempt(lambda _: sink.finish_corrections(), None))
+        await self._driver.finish_corrections()
         self._last_corrected = None
         await save(owed.id, 0)
 
@@ -292,14 +249,8 @@ class Forwarder(Service):
             return await self._write_in_turn(items)
 
     async def _write_in_turn(self, items: list[Any]) -> Exception | None:
-        if isinstance(items[0], Correction) and self._correctable is not None:
-            writing = attempt(self._correctable.correct, items)
-        elif (bulk := IBulkSink(self.sink, None)) is not None:
-            writing = attempt(bulk.write_many, items)
-        else:
-            writing = attempt(self.sink.write, items[0])
         try:
-            await self._bounded(writing)
+            await self._driver.write(items)
         except Exception as error:
             return error
         self.status.delivered += _count(items)
@@ -420,17 +371,28 @@ class Forwarder(Service):
         """Offer a refused record again, and say if it was taken. An outage raises."""
         if not self.running:
             raise CancelledError
-        correctable = self._correctable if isinstance(item, Correction) else None
-        error = await self._write([item if correctable else batch_of(item)])
-        if isinstance(error, RecordsRefused | UnknownAnswer):
+        if not self._driver.takes_corrections:
+            item = batch_of(item)
+        error = await self._write([item])
+        if error is None:
+            self._must_finish = isinstance(item, Correction)
+            await self._finish_offered_corrections()
+            self.status.refusal = None
+            self._recovered()
+            return True
+        id, delivered = first_record(item).id, self.status.delivered
+        failed_id, delivered_before = self._failed_offer
+        others_went_through = id == failed_id and delivered > delivered_before
+        if others_went_through or isinstance(error, RecordsRefused | UnknownAnswer):
             return False
-        if error is not None:
-            raise error
-        if correctable is not None:
-            await self._bounded(attempt(lambda _: correctable.finish_corrections(), 0))
-        self.status.refusal = None
-        self._recovered()
-        return True
+        self._failed_offer = (id, delivered)
+        raise error
+
+    async def _finish_offered_corrections(self) -> None:
+        """No record may be written between a correction and its finish."""
+        if self._must_finish:
+            await self._driver.finish_corrections()
+            self._must_finish = False
 
     def _recovered(self) -> None:
         self._delay, self._failures_in_a_row = FIRST_RETRY_SECONDS, 0
@@ -452,36 +414,13 @@ class Forwarder(Service):
         )
 
     def _note_warning(self) -> None:
-        warning = None
-        if (sink := IWarningSink(self.sink, None)) is not None:
-            with suppress(Exception):  # A plugin's mistake here must not stop records.
-                warning = (
-                    self._describe(Exception(text)) if (text := sink.warning) else None
-                )
+        text = self._driver.warning
+        warning = text and self._describe(Exception(text))
         if warning and warning != self.status.warning:
             self._log.warn(
                 "sink {sink}: {text}", key=warning, sink=self.name, text=warning
             )
         self.status.warning = warning
-
-    async def _bounded(self, work: Deferred[None]) -> None:
-        """Wait for a sink, but not for ever, even if it ignores being cancelled."""
-        outcome: Deferred[None] = Deferred()
-
-        def pass_on(result: Failure | None) -> None:
-            if isinstance(result, Failure):
-                result = Failure(_ordinary(result))
-            if not outcome.called:
-                outcome.callback(result)
-
-        work.addBoth(pass_on)
-        if not outcome.called:
-            outcome.addTimeout(self._timeout, self._reactor, _timed_out)
-        self._writing = outcome
-        try:
-            await outcome
-        finally:
-            work.cancel()
 
     async def _persist(self, work: Callable[..., None], *args: object) -> None:
         """Write to the journal, trying until that works or we are stopped."""
@@ -542,26 +481,3 @@ def _identify(item: Item) -> dict[str, Any]:
         "number": record.number,
         "time": format_time(record.time),
     }
-
-
-def _timed_out(result: Any, seconds: float) -> Any:
-    if isinstance(result, Failure) and result.check(CancelledError):
-        raise TimeoutError(f"no answer within {seconds:g} s")
-    return result
-
-
-def _ordinary(failure: Failure) -> Exception:
-    """A sink's error. One that looks like a bug, or ``SystemExit``, gains its place."""
-    error = failure.value
-    if isinstance(error, Exception) and not isinstance(error, _BUGS):
-        return error
-    place = "".join(
-        f" in {file}, line {line}" for _, file, line, *_ in failure.frames[-1:]
-    )
-    return RuntimeError(f"{error!r}{place}")
-
-
-def _hint(sink: IRecordSink, name: str) -> float | None:
-    """A sink's own default for a setting, if it has a positive number by that name."""
-    value = getattr(sink, name, None)
-    return value if isinstance(value, int | float) and value >= 1 else None

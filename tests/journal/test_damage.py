@@ -15,6 +15,7 @@ from datalogd.journal.salvage import salvage
 from datalogd.journal.series import StreamHistory
 from datalogd.records import Batch, Field, FieldType, Reject
 from datalogd.web import jobs
+from tests.protocols.ldep.examples import CREEK
 from tests.sinks.test_forwarder import numbers
 from tests.sinks.test_forwarder_trouble import TroubleCase
 from tests.support.journals import JournalCase, batch, record, stream
@@ -162,6 +163,15 @@ class SalvageTests(JournalCase):
         with JournalReader(self.directory) as reader:
             self.assertEqual(reader.cursors()["out"].position, 62)
         self.assertEqual(self.path.read_bytes(), before)
+
+    def test_imported_records_are_saved_too(self):
+        file = scratch(self) / "creek.dat"
+        file.write_bytes(CREEK.encode())
+        self.command("import", "--source", "field", file)
+        self.whole_records = self.records()
+        self.assertGreater(len(self.whole_records), 61)
+        self.close()
+        self.assertEqual(self.salvage().records, len(self.whole_records))
 
     def test_no_record_is_lost_with_the_header_an_index_or_the_top_of_a_tree(self):
         self.close()

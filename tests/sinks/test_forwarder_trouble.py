@@ -184,6 +184,17 @@ class EvidenceTests(TroubleCase):
 
 
 class OfferTests(TroubleCase):
+    def test_a_reject_that_still_fails_holds_up_neither_records_nor_other_rejects(self):
+        self.write(batch([1, 2]))
+        sink = self.forward(Fussy({1, 2}, RecordsRefused))
+        self.until(lambda: self.cursor() == 3)
+        sink.bad, sink.answer = {1}, OSError
+        self.clock.wait(self.journal.transact(offer_rejects, "out"))
+        self.until(lambda: self.forwarder.status.failing)
+        self.write(batch([3]))
+        self.until(lambda: self.refused() == [1] and not self.forwarder.status.failing)
+        self.assertEqual(numbers(sink), [3, 2])
+
     def test_a_refused_record_is_delivered_whole_after_retention_has_removed_it(self):
         odd = record(1, values=(math.nan,), utc_offset=3600)
         self.write(Batch(stream(), [odd]), batch([2]))

@@ -1,0 +1,156 @@
+"""Calling a sink, which may hang, have bugs or fail to start."""
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.application.service import IService
+from twisted.internet.defer import CancelledError, Deferred, fail, succeed
+from twisted.python.failure import Failure
+
+from datalogd._util.deferreds import as_deferred, attempt, wait_for
+from datalogd.interfaces import (
+    IBulkSink,
+    ICorrectableSink,
+    IReactor,
+    IRecordSink,
+    IWarningSink,
+)
+from datalogd.options import ConfigError
+from datalogd.records import Correction
+
+CLOSE_SECONDS = 1.0
+
+_BUGS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    NameError,
+    TypeError,
+)
+
+
+class Driver:
+    """Starts, calls and stops one sink. No call takes longer than the time-out."""
+
+    def __init__(
+        self, reactor: IReactor, sink: IRecordSink, timeout: float | None
+    ) -> None:
+        self._reactor = reactor
+        self._sink = sink
+        self._timeout = timeout or _hint(sink, "write_timeout") or 60
+        self._service = IService(sink, None)
+        self._correctable = ICorrectableSink(sink, None)
+        self._starting: Deferred[None] | None = None
+        self._must_stop = False
+        self._writing: Deferred[Any] = succeed(None)
+        self.is_started = False
+        self.takes_corrections = self._correctable is not None
+        self.batch_size = _hint(sink, "batch_size")
+        """The sink's own default for that setting, if it has one."""
+
+    @property
+    def warning(self) -> str | None:
+        """What the sink says is wrong. A mistake in that must not stop records."""
+        try:
+            sink = IWarningSink(self._sink, None)
+            return str(sink.warning) if sink is not None and sink.warning else None
+        except Exception as error:
+            return f"its warning cannot be read: {error!r}"
+
+    def begin_start(self) -> None:
+        """Begin to start the sink. Only a `ConfigError` is raised here."""
+        try:
+            self._starting = self._start()
+        except ConfigError:
+            raise
+        except Exception:
+            self._starting = fail()
+
+    async def finish_start(self) -> None:
+        """Wait for the start that has begun, or else try another."""
+        starting, self._starting = self._starting, None
+        await self._bounded(starting or self._start())
+
+    def _start(self) -> Deferred[None]:
+        def started(_: object) -> None:
+            self.is_started = True
+
+        result = None
+        if self._service is not None:
+            self._must_stop = True
+            self._service.privilegedStartService()
+            result = self._service.startService()
+        return as_deferred(result).addCallback(started)
+
+    async def stop(self, on_error: Callable[[Exception], None]) -> None:
+        """Stop the sink. Even a start that failed may have opened something."""
+        started, self.is_started = self.is_started, False
+        if self._service is None or not self._must_stop:
+            return
+        self._must_stop = False
+        stopping = attempt(lambda service: service.stopService(), self._service)
+        stopping.addErrback(
+            lambda failure: on_error(_ordinary(failure)) if started else None
+        )
+        await wait_for(self._reactor, CLOSE_SECONDS, stopping)
+
+    async def write(self, items: list[Any]) -> None:
+        """Write batches, or corrections. Only an `IBulkSink` takes several batches."""
+        if isinstance(items[0], Correction) and self._correctable is not None:
+            await self._bounded(attempt(self._correctable.correct, items))
+        elif (bulk := IBulkSink(self._sink, None)) is not None:
+            await self._bounded(attempt(bulk.write_many, items))
+        else:
+            await self._bounded(attempt(self._sink.write, items[0]))
+
+    async def finish_corrections(self) -> None:
+        """Have the sink do the work that its corrections put off, if it takes them."""
+        if (sink := self._correctable) is not None:
+            await self._bounded(attempt(lambda _: sink.finish_corrections(), None))
+
+    def abandon(self) -> None:
+        """Stop waiting for the call that is under way."""
+        self._writing.cancel()
+
+    async def _bounded(self, work: Deferred[None]) -> None:
+        """Wait for a sink, but not for ever, even if it ignores being cancelled."""
+        outcome: Deferred[None] = Deferred()
+
+        def pass_on(result: Failure | None) -> None:
+            if isinstance(result, Failure):
+                result = Failure(_ordinary(result))
+            if not outcome.called:
+                outcome.callback(result)
+
+        work.addBoth(pass_on)
+        if not outcome.called:
+            outcome.addTimeout(self._timeout, self._reactor, _timed_out)
+        self._writing = outcome
+        try:
+            await outcome
+        finally:
+            work.cancel()
+
+
+def _timed_out(result: Any, seconds: float) -> Any:
+    if isinstance(result, Failure) and result.check(CancelledError):
+        raise TimeoutError(f"no answer within {seconds:g} s")
+    return result
+
+
+def _ordinary(failure: Failure) -> Exception:
+    """A sink's error. One that looks like a bug, or ``SystemExit``, gains its place."""
+    error = failure.value
+    if isinstance(error, Exception) and not isinstance(error, _BUGS):
+        return error
+    place = "".join(
+        f" in {file}, line {line}" for _, file, line, *_ in failure.frames[-1:]
+    )
+    return RuntimeError(f"{error!r}{place}")
+
+
+def _hint(sink: IRecordSink, name: str) -> float | None:
+    """A sink's own default for a setting, if it has a positive number by that name."""
+    value = getattr(sink, name, None)
+    return value if isinstance(value, int | float) and value >= 1 else None
