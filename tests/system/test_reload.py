@@ -38,7 +38,10 @@ class ReloadTests(SynchronousTestCase):
         daemon.stop()
         self.assertEqual(daemon.notes(), ["start", *"1234567"])
         wells = daemon.list("export", "--station", "well")
-        self.assertEqual([each["number"] for each in wells], [5, 6])
+        self.assertEqual([each["number"] for each in wells], [2, 3, 5, 6])
+        self.assertEqual(
+            [each["station"] for each in wells], ["1", "1", "well", "well"]
+        )
 
     def test_a_backlog_survives_reloads_that_are_valid_or_not(self):
         port, busy = free_port(), free_port()
