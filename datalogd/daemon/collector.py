@@ -124,7 +124,7 @@ class Collector(Service):
 
     def _log_warnings(self) -> None:
         for warning in self.config.options.warnings():
-            _log.warn("{warning}", warning=printable(warning))
+            _log.warn("{problem}", problem=printable(warning))
 
     def _network_services(self) -> list[IService]:
         return [*self.sources.values(), self.web]
