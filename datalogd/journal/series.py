@@ -95,7 +95,8 @@ class StreamHistory:
         self._reader = reader
         self._db = reader.db
         self._stream = stream
-        self._widest = 1
+        self.widest = 1
+        """The most fields that a record has. `fields` finds this out."""
         self._fields: dict[str, Field] = {}
         (position,) = self._db.execute(_LAST_CHUNK, {"stream": stream}).fetchone()
         self._last = reader.last_record(position)
@@ -105,11 +106,15 @@ class StreamHistory:
         views = [self._last.view] if self._last else []
         views += possible_views(self._reader, self._stream)
         for view in views:
-            self._widest = max(self._widest, len(view.stream.fields))
+            self.widest = max(self.widest, len(view.stream.fields))
             for field in view.stream.fields:
                 if field.type in _PLOTTED:
                     self._fields.setdefault(field.name, field)
         return self._fields
+
+    def latest_view(self) -> View | None:
+        """How the record that was stored last reads."""
+        return self._last.view if self._last else None
 
     def last_before(self, time: int) -> int | None:
         """The time of the latest record before `time`."""
@@ -210,7 +215,7 @@ class StreamHistory:
         positions = sorted(json.loads(found))
         # Read a few chunks at a time: SQLite's log cannot shrink during a read.
         step = max(
-            int(_VALUES_AT_ONCE * len(positions) / (records * self._widest + 1)), 1
+            int(_VALUES_AT_ONCE * len(positions) / (records * self.widest + 1)), 1
         )
         for start in range(0, len(positions), step):
             with self._reader.snapshot():

@@ -17,12 +17,11 @@ from datalogd._util.timestamps import (
     to_micros,
 )
 from datalogd.journal import intervals
-from datalogd.journal.decoding import StoredChunk, to_batches
+from datalogd.journal.decoding import StoredChunk
 from datalogd.journal.errors import JournalError
 from datalogd.journal.reader import JournalReader
 from datalogd.journal.selection import ALERTS_SQL, Selection
 from datalogd.journal.tail import NEWEST_CHUNK
-from datalogd.records import Batch
 
 PROBLEMS = ("silent", "clock", "gaps")
 """What can be wrong with a stream, worst first."""
@@ -291,7 +290,7 @@ class Summaries:
         ).fetchone()
         intervals.learn_intervals(self._db, json.loads(found))
 
-    def latest(self, summary: StreamSummary) -> Batch | None:
+    def latest(self, summary: StreamSummary) -> StoredChunk | None:
         """A stream's newest record, unless retention has removed all of them.
 
         A wild time does not count. If all are wild, this is the record stored last.
@@ -314,7 +313,7 @@ class Summaries:
             newest = _newest_plausible(last + self._reader.chunks_at(positions))
         if newest is None and last:
             newest = last[-1].part(last[-1].stop - 1, last[-1].stop)
-        return None if newest is None else to_batches([newest])[0]
+        return newest
 
 
 def _newest_plausible(chunks: list[StoredChunk]) -> StoredChunk | None:

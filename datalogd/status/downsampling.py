@@ -31,7 +31,7 @@ class Downsampler:
         self._times = times
         self.drops_points = len(times) > 2 * slices
         width = len(span) / slices
-        breaks = {*_after_pauses(times, width), *_after_gaps(times, gaps)}
+        breaks = {*_after_pauses(times, width), *after_gaps(times, gaps)}
         edges: Iterable[int] = range(len(times))
         if self.drops_points:
             # Keep one break in each slice, since more could not be seen.
@@ -92,7 +92,7 @@ def _after_pauses(times: Sequence[int], least: float) -> Iterator[int]:
             yield at + 1
 
 
-def _after_gaps(times: Sequence[int], gaps: Iterable[tuple[int, int]]) -> Iterator[int]:
+def after_gaps(times: Sequence[int], gaps: Iterable[tuple[int, int]]) -> Iterator[int]:
     """The index of each reading that follows a gap in the record numbers."""
     for since, until in gaps:
         at = bisect_right(times, since)

@@ -1,11 +1,14 @@
 """The summaries of streams, as the JSON objects that docs/http.rst describes."""
 
 from collections.abc import Iterator, Sequence
+from zoneinfo import ZoneInfo
 
 from datalogd._util.timestamps import format_time, time_text
 from datalogd.formats.jsonl import json_value
 from datalogd.journal import JournalError
+from datalogd.journal.decoding import StoredChunk, to_batches
 from datalogd.journal.summaries import PROBLEMS, StreamSummary, Summaries
+from datalogd.labels.zones import parse_zone
 from datalogd.records import Value
 from datalogd.status.report import Json
 
@@ -40,19 +43,22 @@ def _latest(
     summaries: Summaries, summary: StreamSummary, most_fields: int | None
 ) -> Json | None:
     try:
-        latest = summaries.latest(summary)
+        stored = summaries.latest(summary)
+        if stored is None:
+            return None
+        (latest,) = to_batches([stored])
     except JournalError as error:
         return {"error": str(error)}  # The other streams are still worth seeing.
-    if latest is None:
-        return None
     stream, (record,) = latest.stream, latest.records
     return {
         "protocol": stream.protocol,
         "number": record.number,
         "time": format_time(record.time),
+        "utc_offset": record.utc_offset,
+        "timezone": _zone_name(stored),
         "field_count": len(stream.fields),
         "fields": [
-            {**field._asdict(), "value": _brief(value)}
+            {**field._asdict(), "value": brief_value(value)}
             for field, value in zip(
                 stream.fields[:most_fields], record.values, strict=False
             )
@@ -60,7 +66,19 @@ def _latest(
     }
 
 
-def _brief(value: Value) -> object:
+def _zone_name(stored: StoredChunk) -> str | None:
+    """The IANA name of the zone that a record's clock was in, if it has one."""
+    if stored.utc_offset is None:
+        return None  # The record's time is the collector's.
+    try:
+        zone = parse_zone(stored.view.fields.timezone or "UTC")
+    except ValueError:
+        return None  # This machine has lost the zone, but the record has its offset.
+    return zone.key if isinstance(zone, ZoneInfo) else None
+
+
+def brief_value(value: Value) -> object:
+    """A value for JSON, with a long text cut short."""
     if isinstance(value, str) and len(value) > LONGEST_TEXT:
         return value[:LONGEST_TEXT] + "\N{HORIZONTAL ELLIPSIS}"
     return json_value(value)

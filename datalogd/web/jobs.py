@@ -1,10 +1,10 @@
-"""The program that makes plots and downloads, in a process of its own.
+"""The program that makes plots, tables and downloads, in a process of its own.
 
 Decoding many records in the daemon would hold up its acknowledgements.
 
 Each line of its input is a JSON list: a job, the data directory and the job's
-arguments. For ``plot`` it prints one line, which is an HTTP status and some JSON.
-For ``export`` it prints CSV, and then exits.
+arguments. For ``plot`` or ``table`` it prints one line, which is an HTTP status and
+some JSON. For ``export`` it prints CSV, and then exits.
 """
 
 import gc
@@ -12,11 +12,11 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from datalogd.journal import JournalError, JournalReader, Selection
 from datalogd.journal.database import explained
@@ -24,8 +24,11 @@ from datalogd.journal.editor import keep_note_of_damage
 from datalogd.journal.series import CannotPlot
 from datalogd.status.export import export
 from datalogd.status.series import read_series
+from datalogd.status.table import read_table
 
 NICENESS = 5
+
+_READERS: dict[str, Callable[..., object]] = {"plot": read_series, "table": read_table}
 
 
 def main() -> None:
@@ -39,7 +42,7 @@ def main() -> None:
         if job == "export":
             _export(directory, **query)
             return
-        status, answer = _plot(directory, **query)
+        status, answer = _answer(job, directory, query)
         print(status, json.dumps(answer, separators=(",", ":")), flush=True)
 
 
@@ -51,7 +54,12 @@ def _reading(directory: str) -> Iterator[JournalReader]:
     keep_note_of_damage(Path(directory), reader.decoder.damaged)
 
 
-def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
+def _export(
+    directory: str,
+    names: list[str],
+    times: dict[str, str],
+    zone: Literal["station"] | None,
+) -> None:
     source, station, table = names
     span = {key: datetime.fromisoformat(time) for key, time in times.items()}
     selection = Selection(
@@ -66,15 +74,15 @@ def _export(directory: str, names: list[str], times: dict[str, str]) -> None:
             _reading(directory) as reader,
             open(1, "w", encoding="utf-8", errors="backslashreplace") as output,
         ):
-            export(reader, selection, "csv", output)
+            export(reader, selection, "csv", output, zone=zone)
     except JournalError as error:
         sys.exit(str(error))
 
 
-def _plot(directory: str, **query: Any) -> tuple[int, object]:
+def _answer(job: str, directory: str, query: dict[str, Any]) -> tuple[int, object]:
     try:
         with _reading(directory) as reader, explained(reader.path):
-            return 200, read_series(reader, **query)
+            return 200, _READERS[job](reader, **query)
     except CannotPlot as error:
         return 400, str(error)
     except JournalError as error:

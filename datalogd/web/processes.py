@@ -1,6 +1,7 @@
 """The daemon's side of `datalogd.web.jobs`: starting and ending its processes.
 
-One process makes all plots in turn, and ends when idle. Each download has its own.
+One process makes all plots and tables in turn, and ends when idle. Each download has
+its own.
 """
 
 import json
@@ -26,7 +27,7 @@ from datalogd.status.report import to_json
 from datalogd.web.replies import Refusal, busy
 
 MOST_PLOTS = 8
-"""The most plots that may be in progress or waiting."""
+"""The most plots and tables that may be in progress or waiting."""
 PLOT_SECONDS = 60
 IDLE_SECONDS = 20
 MOST_DOWNLOADS = 3
@@ -82,16 +83,16 @@ class JobProcesses:
         self._idle = Timer(reactor)
         self._downloads = 0
 
-    async def plot(self, query: dict[str, Any]) -> bytes:
-        """The JSON that `read_series` returns for the keyword arguments in `query`."""
+    async def ask(self, job: str, query: dict[str, Any]) -> bytes:
+        """The JSON of a ``plot`` or a ``table``, for the arguments in `query`."""
         if len(self._plot_lock.waiting) + self._plot_lock.locked >= MOST_PLOTS:
-            raise busy("plots")
+            raise busy("plots and tables")
         async with self._plot_lock:
             self._idle.cancel()
             if self._plotter is None or self._plotter.has_ended:
                 self._plotter = self._spawn()
             try:
-                line = await self._exchange(self._plotter, query)
+                line = await self._exchange(self._plotter, job, query)
             except BaseException:
                 self._end_plotter()  # Or its answer would be taken for the next plot's.
                 raise
@@ -147,7 +148,9 @@ class JobProcesses:
     def _send(self, process: _JobProcess, job: str, query: dict[str, Any]) -> None:
         process.transport.write(to_json([job, str(self._directory), query]))
 
-    async def _exchange(self, process: _JobProcess, query: dict[str, Any]) -> bytes:
+    async def _exchange(
+        self, process: _JobProcess, job: str, query: dict[str, Any]
+    ) -> bytes:
         parts: list[bytes] = []
         done = process.ended.wait().addErrback(lambda cancelled: None)
 
@@ -157,11 +160,11 @@ class JobProcesses:
                 done.cancel()  # The answer is whole, so stop waiting.
 
         process.on_output = receive
-        self._send(process, "plot", query)
+        self._send(process, job, query)
         if not await wait_for(self._reactor, PLOT_SECONDS, done):
-            raise Refusal(503, f"the plot took over {PLOT_SECONDS} s; choose less")
+            raise Refusal(503, f"the {job} took over {PLOT_SECONDS} s; choose less")
         if process.has_ended:
-            raise Refusal(503, f"the plot failed: {process.error}")
+            raise Refusal(503, f"the {job} failed: {process.error}")
         return b"".join(parts)
 
     def _end_plotter(self) -> None:

@@ -24,6 +24,7 @@ from datalogd.journal.totals import newest_rejects
 from datalogd.status.live import Collector, live_state, storage_error
 from datalogd.status.report import Json, make_report, stored_state, to_json
 from datalogd.status.streams import describe_gaps, describe_streams
+from datalogd.status.table import MOST_RECORDS, USUAL_RECORDS, parse_place
 from datalogd.status.unmatched import Unmatched
 from datalogd.web.parameters import Parameters, one_of, search_text
 from datalogd.web.processes import JobProcesses
@@ -71,6 +72,7 @@ class Routes:
             r"/api/streams": self._streams,
             _STREAM: self._stream,
             _STREAM + r"/series": self._series,
+            _STREAM + r"/records": self._records,
             _STREAM + r"/export\.csv": self._export,
         }
 
@@ -153,32 +155,41 @@ class Routes:
 
     async def _series(self, request: Request, id: str) -> None:
         given = Parameters(request, ("field", "since", "until", "last", "slices"))
-        since, until = given.get("since", _micros), given.get("until", _micros)
-        last = given.get("last", duration)
-        if since is not None and last is not None:
-            raise Refusal(400, "give since or last, but not both")
-        if since is not None and until is not None and since >= until:
-            raise Refusal(400, "since must be before until")
         query = {
             "stream": int(id),
             "fields": given.all("field"),
-            "since": since,
-            "until": until,
-            "last": last and round(last * SECOND),
+            **_range(given),
             "slices": given.get("slices", whole_number(1, MOST_SLICES)) or USUAL_SLICES,
         }
         await self._find(id)
-        reply(request, JSON, await self._processes.plot(query))
+        reply(request, JSON, await self._processes.ask("plot", query))
+
+    async def _records(self, request: Request, id: str) -> None:
+        known = ("since", "until", "last", "before", "after", "limit")
+        given = Parameters(request, known)
+        query = {
+            "stream": int(id),
+            **_range(given),
+            "before": given.get("before", parse_place),
+            "after": given.get("after", parse_place),
+            "limit": given.get("limit", whole_number(1, MOST_RECORDS)) or USUAL_RECORDS,
+        }
+        if query["before"] and query["after"]:
+            raise Refusal(400, "give before or after, but not both")
+        await self._find(id)
+        reply(request, JSON, await self._processes.ask("table", query))
 
     async def _export(self, request: Request, id: str) -> None:
-        given = Parameters(request, ("since", "until"))
+        given = Parameters(request, ("since", "until", "timezone"))
         times = {name: given.get(name, moment) for name in ("since", "until")}
+        zone = given.get("timezone", one_of(("UTC", "station")))
         stream = await self._find(id)
         names = (stream.source, stream.station, stream.table)
         span = {key: format_time(time) for key, time in times.items() if time}
         query = {
             "names": (stream.source, stream.sent_station, stream.sent_table),
             "times": span,
+            "zone": zone if zone == "station" else None,
         }
         stem = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(names))[:100].strip("-")
         headers = {
@@ -198,6 +209,17 @@ class Routes:
         if stream is None:
             raise _no_stream(id)
         return stream
+
+
+def _range(given: Parameters) -> Json:
+    """The parameters ``since``, ``until`` and ``last``, in microseconds."""
+    since, until = given.get("since", _micros), given.get("until", _micros)
+    last = given.get("last", duration)
+    if since is not None and last is not None:
+        raise Refusal(400, "give since or last, but not both")
+    if since is not None and until is not None and since >= until:
+        raise Refusal(400, "since must be before until")
+    return {"since": since, "until": until, "last": last and round(last * SECOND)}
 
 
 def _micros(text: str) -> int:

@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+from datetime import datetime, timedelta
 from urllib.parse import parse_qsl, urlsplit
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -20,6 +21,7 @@ from tests.system.test_sixnet import listening_on
 from tests.web.browser import open_browser
 
 NAME = "<script>document.title='run'</script><img src=x>"
+DENVER = 'protocol = "ldep"\ntimezone = "America/Denver"'
 LEFT = "\ue012"  # WebDriver's code for the left arrow key.
 
 
@@ -127,14 +129,109 @@ class PageTests(SynchronousTestCase):
         self.wait_for("#plot figcaption", "discrete0")
         self.assert_no_errors()
 
-    def test_a_64_bit_counter_is_shown_to_its_last_digit(self):
-        port, count = free_port(), b"9007199254740993"
+    def import_autumn(self, station="Ridge"):
+        """Levels 0 to 47, each half hour through the end of summer time in Denver."""
+        self.open(more=f'[sources.cards]\n{DENVER}\nlisten = "unix:cards.sock"')
+        lines = [f'"TOA5","{station}","CR1000","1","OS","CPU:a.cr1","1","Min30"']
+        lines += ['"TIMESTAMP","RECORD","level"', '"TS","RN","m"', '"","","Smp"']
+        for number in range(48):
+            # The clock goes back an hour after record 19, which is at 01:30.
+            halves = number if number < 20 else number - 2
+            reading = datetime(2025, 11, 1, 16) + halves * timedelta(minutes=30)
+            lines.append(f'"{reading}",{number},{number}')
+        path = self.daemon.directory / "card.dat"
+        path.write_text("\r\n".join(lines) + "\r\n")
+        datalogd("import", "--config", self.daemon.config, "--source=cards", path)
+        self.wait_for("#streams", station)
+
+    def test_station_time_follows_summer_time_and_so_does_the_download(self):
+        self.import_autumn()
+        self.wait_for("#streams .recorded", "2025-11-02 21:30:00 UTC")
+        self.find("#zones [value=station]").click()
+        self.wait_for("#streams .recorded", "2025-11-02 14:30:00 -07:00")
+        self.page.refresh()
+        self.find("#streams a").click()
+        self.wait_for("#caption", "from 2025-11-01 16:00:00 -06:00 to")
+        self.assertIn("2025-11-02", self.read("#plot text.time", "textContent"))
+
+        self.find(".exact summary").click()
+        self.page.execute_script(
+            "since.value = '2025-11-02T01:00'; until.value = '2025-11-02T01:45'"
+        )
+        self.find("#exact button").click()
+        self.wait_for("#caption", "4 records")
+        times = ["01:00:00-06:00", "01:30:00-06:00", "01:00:00-07:00", "01:30:00-07:00"]
+        self.assertEqual(
+            self.read("#record-rows th")[::-1],
+            [f"2025-11-02 {each.replace('-', ' -')}" for each in times],
+        )
+        ticks = self.read("#plot text.time", "textContent")
+        self.assertEqual(ticks.count("01:30"), 2)
+        self.find("#download").click()
+        (saved,) = wait_until(lambda: [*self.downloads.glob("*.csv")], "the download")
+        for time in times:
+            self.assertIn(time, saved.read_text())
+
+        self.find("#zones [value=UTC]").click()
+        self.wait_for("#caption", "from 2025-11-02 07:00:00 UTC")
+        self.assertEqual(self.read("#record-rows th")[0], "2025-11-02 08:30:00 UTC")
+        self.assertNotIn("timezone", self.read("#download", "href")[0])
+        self.assert_no_errors()
+
+    def test_statistics_and_pages_of_records_under_a_long_name(self):
+        self.import_autumn("Upper_Ridge_" * 6)
+        (is_cut,) = self.read("#streams a > bdi", "scrollWidth > node.clientWidth")
+        self.assertFalse(is_cut)
+        self.assert_fits_a_phone()
+        self.find("#streams a").click()
+        self.wait_for("#statistics", "level")
+        self.assertEqual(self.read("#statistics td"), ["0", "23.5", "47"])
+        self.assertEqual(self.read("#totals dt"), [])
+        self.assert_fits_a_phone()
+
+        def turn(button, newest, oldest):
+            self.page.find_element("link text", button).click()
+            levels = [str(each) for each in range(newest, oldest - 1, -1)]
+            wait_until(
+                lambda: self.read("#record-rows td:last-child") == levels, button
+            )
+
+        turn("Older", 27, 8)
+        turn("Older", 7, 0)
+        self.assertEqual(self.read("#record-pages a:not([href])"), ["Older"])
+        turn("Newer", 27, 8)
+        turn("Newest", 47, 28)
+        self.assert_no_errors()
+
+    def test_a_meter_has_its_charge_and_energy(self):
+        self.open("--demo")
+        self.wait_for("#streams", "demo-log4")
+        self.page.find_element("partial link text", "demo-log4").click()
+        self.wait_for("#totals", "of samples")
+        self.assertRegex(
+            self.read("#totals")[0], r"(?s)Charge.*\d .?Ah.*Energy.*\d .?Wh"
+        )
+        self.assert_fits_a_phone()
+        self.assert_no_errors()
+
+    def test_a_command_in_a_message_is_shown_as_code(self):
+        self.open_and_send(rtms(b"pulses INTEGER", b"1.5"))
+        self.wait_for("#problems code", "datalogd rejects")
+        self.assertNotIn("`", self.read("body")[0])
+
+    def open_and_send(self, line):
+        port = free_port()
         listen = f"tcp:{port}:interface=127.0.0.1"
         self.open(more=f'[sources.feed]\nprotocol = "ldep"\nlisten = "{listen}"')
         with socket.create_connection(("127.0.0.1", port), 60) as link:
-            link.sendall(rtms(b"pulses DECIMAL(19,0)", count))
+            link.sendall(line)
             self.assertTrue(link.recv(100))
+
+    def test_a_64_bit_counter_is_shown_to_its_last_digit(self):
+        count = b"9007199254740993"
+        self.open_and_send(rtms(b"pulses DECIMAL(19,0)", count))
         self.wait_for("#streams", count.decode())
         self.find("#streams a").click()
         self.wait_for("#latest", count.decode())
+        self.wait_for("#record-rows", count.decode())
         self.assert_no_errors()

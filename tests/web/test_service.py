@@ -185,6 +185,10 @@ class ServerTests(WebCase):
             ("/1/series?since=soon", "since: must be a time"),
             ("/1/series?since=2026-01-02&until=2026-01-01", "before until"),
             ("/1/series?field=depth", "no field 'depth'"),
+            ("/1/records?limit=201", "limit: must be a whole number from 1 to 200"),
+            ("/1/records?before=soon", "before: must be the older or newer"),
+            ("/1/records?before=1_1&after=1_1", "not both"),
+            ("/1/export.csv?timezone=Mars", "timezone: must be one of UTC, station"),
             ("/1/export.csv?until=%00", "until: must be a time"),
         ]:
             self.assertIn(
@@ -347,6 +351,15 @@ class JobProcessTests(WebCase):
             (series,) = json.loads(response.body)["series"]
             self.assertEqual(series["points"], [[1767605400000, 0], [1767605401000, 1]])
         await until(lambda: not self.running())
+
+    async def test_records_come_a_page_at_a_time(self):
+        await self.journal.write(batch(range(3)))
+        self.start()
+        first = await self.json("/api/streams/1/records?limit=2")
+        second = await self.json(f"/api/streams/1/records?before={first['older']}")
+        self.assertEqual([each["number"] for each in first["records"]], [2, 1])
+        self.assertEqual([each["number"] for each in second["records"]], [0])
+        await self.json("/api/streams/2/records", 404)
 
     async def test_too_many_plots(self):
         await self.journal.write(batch([0]))

@@ -1,10 +1,11 @@
 // Chooses the view, and keeps it up to date while the tab is visible.
 
-import { byId } from "./dom.js";
+import { byId, show } from "./dom.js";
 import { overview } from "./overview.js";
 import { here, Refused } from "./location.js";
 import { stream } from "./stream.js";
-import { moment, sentence } from "./words.js";
+import { moment, prose, sentence } from "./words.js";
+import { chooseTime, chosenTime } from "./zones.js";
 
 const REFRESH_MS = 2000;
 const PATIENCE_MS = 70000;
@@ -52,10 +53,23 @@ function reveal({ stream: id = null }) {
 function complain(text) {
   const notice = byId("offline");
   notice.hidden = !text;
-  if (notice.textContent !== (text ?? "")) notice.textContent = text;
+  show(notice, text && prose(text));
   document.body.classList.toggle("outdated", Boolean(text));
 }
 
+function showChosenTime() {
+  for (const button of byId("zones").children) {
+    button.setAttribute("aria-pressed", button.value === chosenTime());
+  }
+}
+
+byId("zones").addEventListener("click", ({ target }) => {
+  if (!target.value) return;
+  chooseTime(target.value);
+  showChosenTime();
+  refresh();
+});
 addEventListener("hashchange", refresh);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
+showChosenTime();
 refresh();

@@ -27,8 +27,8 @@ export class Refused extends Error {
 /** Parse JSON. An integer that a Number would round is kept as a string of digits. */
 function parse(text) {
   const exact = (key, value, { source } = {}) =>
-    key === "value" && /^-?\d{16,}$/.test(source) ? source : value;
-  return JSON.parse(text, /"value":-?\d{16}/.test(text) ? exact : undefined);
+    /^(value|number|\d+)$/.test(key) && /^-?\d{16,}$/.test(source) ? source : value;
+  return JSON.parse(text, /[:,[]-?\d{16}/.test(text) ? exact : undefined);
 }
 
 export async function get(path, parameters, signal) {

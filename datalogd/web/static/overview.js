@@ -3,7 +3,8 @@
 import { byId, el, pairs, show, tag } from "./dom.js";
 import { get, link, Refused } from "./location.js";
 import { peersAndCounters } from "./peers.js";
-import { ago, counted, reading, sentence, size, states, whole } from "./words.js";
+import { ago, counted, fieldValue, moment, prose, sentence, size, states, whole } from "./words.js";
+import { zoneOf } from "./zones.js";
 
 const PAGE = 50;
 const LISTED_PROBLEMS = 6;
@@ -22,7 +23,7 @@ export async function overview(place, signal, reveal) {
     // If the journal cannot be read, show no streams. The status report gives the reason.
     get("streams", { search, problem, offset, limit: PAGE }, signal).catch((error) => {
       if (!(error instanceof Refused)) throw error;
-      return { total: 0, offset: 0, streams: [], error: sentence(error.message) };
+      return { total: 0, offset: 0, streams: [], error: prose(sentence(error.message)) };
     }),
   ]);
   const isEmpty = status.streams?.streams === 0;
@@ -83,7 +84,7 @@ function delivery({ records, sinks }) {
 function showProblems(problems) {
   const more = problems.length - LISTED_PROBLEMS;
   const item = (name) => ({ severity, subject, message }) =>
-    el(`${name}.notice.${severity}`, el("strong", sentence(subject)), " ", message);
+    el(`${name}.notice.${severity}`, el("strong", sentence(subject)), " ", prose(message));
   const wasOpen = byId("problems").querySelector("details")?.open;
   show(
     byId("problems"),
@@ -111,9 +112,10 @@ function tiles(counts, chosen) {
 }
 
 function row(now, stream) {
-  const { fields = [], error } = stream.latest ?? {};
+  const { fields = [], time, error } = stream.latest ?? {};
+  const zone = zoneOf(stream.latest);
   const value = (field) =>
-    el("span.value", el("bdi.quiet", field.name), " ", el("bdi", reading(field.value, field.unit, 6)));
+    el("span.value", el("bdi.quiet", field.name), " ", el("bdi.datum", fieldValue(field, zone, 6)));
   return el(
     "tr",
     el("th", { scope: "row" },
@@ -121,7 +123,9 @@ function row(now, stream) {
         el("small.quiet", el("bdi", stream.source), " · ", el("bdi", stream.table)))),
     el("td", el("div.states", states(stream))),
     el("td.heard", ago(now, stream.last_heard)),
-    el("td", el("div.values", error, fields.slice(0, LISTED_VALUES).map(value))),
+    el("td.recorded", time && el("time", { datetime: time, title: zone.name },
+      moment(time, zone), " ", el("span.quiet", zone.label(Date.parse(time))))),
+    el("td", el("div.values", error && prose(error), fields.slice(0, LISTED_VALUES).map(value))),
   );
 }
 
@@ -153,7 +157,7 @@ function sinks({ sinks, time }) {
         sink.backlog === 0 ? "Up to date" : `${sink.backlog === null ? "?" : whole(sink.backlog)} waiting`,
         sink.last_delivered_at && [" · delivered ", ago(time, sink.last_delivered_at)],
         sink.refused > 0 && ` · ${whole(sink.refused)} refused`),
-      sink.last_error && el("small.quiet", "Last error, ", ago(time, sink.last_error_at), `: ${sink.last_error}`),
+      sink.last_error && el("small.quiet", "Last error, ", ago(time, sink.last_error_at), ": ", prose(sink.last_error)),
     ),
   );
 }
@@ -188,7 +192,7 @@ async function showRejects(signal) {
     [source, station, table, sink && `refused by ${sink}`].filter(Boolean).join(" · ");
   show(
     byId("rejects"),
-    rejects.map((each) => el("li", el("small", each.reason), el("small.quiet", origin(each)))),
+    rejects.map((each) => el("li", el("small", prose(each.reason)), el("small.quiet", origin(each)))),
   );
 }
 

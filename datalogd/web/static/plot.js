@@ -2,7 +2,7 @@
 
 import { el, show, svg } from "./dom.js";
 import { timeTicks, valueAxis } from "./scales.js";
-import { moment, reading } from "./words.js";
+import { reading, stamp } from "./words.js";
 
 const RIGHT = 8;
 const LETTER = 7;
@@ -50,7 +50,7 @@ export class Plot {
     this.draw([], 0, 1);
   }
 
-  draw(series, since, until) {
+  draw(series, since, until, zone) {
     this.#series = series.map((each) => {
       const known = each.points.filter(([, value]) => value !== null);
       const axis = each.type === "boolean"
@@ -58,7 +58,7 @@ export class Plot {
         : valueAxis(known.map(([, value]) => value));
       return { ...each, known, axis };
     });
-    Object.assign(this, { since, until });
+    Object.assign(this, { since, until, zone });
     if (this.#cursor < since || this.#cursor > until) this.#cursor = null;
     this.#layOut();
   }
@@ -128,11 +128,11 @@ export class Plot {
       [this.panels, this.when].forEach((node) => show(node));
       return;
     }
-    const ticks = timeTicks(this.since, this.until, Math.max((this.width - this.left) / 100, 2));
+    const ticks = timeTicks(this.since, this.until, Math.max((this.width - this.left) / 100, 2), this.zone);
     const chosen = this.#series.map((each) => this.#chosen(each));
     const time = chosen.find(Boolean)?.[0] ?? this.#cursor;
     const fits = ([at, label]) => this.#x(at) + (LETTER * label.length) / 2 < this.width;
-    show(this.when, time !== null && `${moment(time, true)} UTC`);
+    show(this.when, time !== null && stamp(time, this.zone, Math.trunc(time) % 1000 ? 3 : 0));
     show(
       this.panels,
       this.#series.map((each, n) => this.#panel(each, n, chosen[n], ticks)),

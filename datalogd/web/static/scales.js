@@ -33,19 +33,38 @@ export function valueAxis(values) {
   return { low, high, ticks: multiples(step, low, high).map((value) => [value, label(value)]) };
 }
 
-/** At most about `count` ticks as [time, label], in UTC. */
-export function timeTicks(since, until, count) {
+/** At most about `count` ticks as [time, label], at round readings of a zone's clocks. */
+export function timeTicks(since, until, count, zone) {
+  // When summer time ends, the clocks may show less at `until` than they did before.
+  const offsets = [since, until].map((time) => zone.offset(time));
+  const [first, last] = [since + Math.min(...offsets), until + Math.max(...offsets)];
   const rough = (until - since) / count;
-  const text = (time) => new Date(time).toISOString();
   const step = STEPS.find((each) => each >= rough);
-  if (step) {
-    const [from, to] = step < SECOND ? [14, 23] : [11, step < MINUTE ? 19 : 16];
-    const label = (time) => (time % DAY ? text(time).slice(from, to) : text(time).slice(0, 10));
-    return multiples(step, since, until).map((time) => [time, label(time)]);
+  if (step <= HOUR) {
+    // These stay evenly spaced through an hour that is skipped or repeated.
+    return multiples(step, since + offsets[0], until + offsets[0])
+      .map((reading) => reading - offsets[0])
+      .map((time) => [time, tickLabel(zone.reading(time), step)]);
   }
+  const ticks = step
+    ? multiples(step, first, last).map((reading) => [reading, tickLabel(reading, step)])
+    : monthTicks(first, last, rough);
+  return ticks
+    .map(([reading, label]) => [zone.times(reading)[0], label])
+    .filter(([time]) => time >= since && time <= until);
+}
+
+const text = (reading) => new Date(reading).toISOString();
+
+function tickLabel(reading, step) {
+  const [from, to] = step < SECOND ? [14, 23] : [11, step < MINUTE ? 19 : 16];
+  return reading % DAY ? text(reading).slice(from, to) : text(reading).slice(0, 10);
+}
+
+function monthTicks(first, last, rough) {
   const months = MONTHS.find((each) => each * 30 * DAY >= rough) ?? MONTHS.at(-1);
-  const month = (time) => 12 * new Date(time).getUTCFullYear() + new Date(time).getUTCMonth();
-  return multiples(months, month(since - 1) + 1, month(until))
+  const month = (reading) => 12 * new Date(reading).getUTCFullYear() + new Date(reading).getUTCMonth();
+  return multiples(months, month(first - 1) + 1, month(last))
     .map((n) => new Date(0).setUTCFullYear(Math.floor(n / 12), n % 12, 1))
-    .map((time) => [time, text(time).slice(0, months < 12 ? 7 : 4)]);
+    .map((reading) => [reading, text(reading).slice(0, months < 12 ? 7 : 4)]);
 }

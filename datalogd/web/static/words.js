@@ -1,6 +1,7 @@
 // Formatting numbers, times and states for people to read.
 
 import { el, tag } from "./dom.js";
+import { UTC } from "./zones.js";
 
 export const whole = (count) => count.toLocaleString("en");
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
@@ -21,10 +22,26 @@ export function ago(now, time) {
   return el("time", { datetime: time, title: `${moment(time)} UTC` }, text);
 }
 
-export function moment(time, exact = false) {
-  const text = new Date(time).toISOString().replace("T", " ").slice(0, -1);
-  return exact && !text.endsWith(".000") ? text : text.slice(0, -4);
+/** A time in ISO 8601 or in milliseconds, as a zone's clocks show it. */
+export function moment(time, zone = UTC, digits = 0) {
+  const text = new Date(zone.reading(new Date(time).getTime())).toISOString();
+  // A Date has no microseconds, so they are taken from the time's own text.
+  const fraction = /\.(\d{6})Z/.exec(time)?.[1] ?? `${text.slice(-4, -1)}000`;
+  return text.slice(0, -5).replace("T", " ") + (digits ? `.${fraction.slice(0, digits)}` : "");
 }
+
+/** The same, followed by "UTC" or the zone's offset at that time. */
+export const stamp = (time, zone, digits) => `${moment(time, zone, digits)} ${zone.label(new Date(time).getTime())}`;
+
+/** How many digits the fraction of a second needs, in a time from the API. */
+export function fractionDigits(time) {
+  if (!time.includes(".")) return 0;
+  return time.endsWith("000Z") ? 3 : 6;
+}
+
+/** A message from the collector, in which `backticks` mark a command or a key. */
+export const prose = (text) =>
+  text.split(/`+([^`]+)`+/).map((part, at) => (at % 2 ? el("code", part) : part));
 
 export function size(bytes) {
   const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), 4);
@@ -36,6 +53,19 @@ export function reading(value, unit, digits = 17) {
   if (value === null) return "–";
   const isReal = typeof value === "number" && !Number.isInteger(value);
   return `${isReal ? Number(value.toPrecision(digits)) : value}${unit ? ` ${unit}` : ""}`;
+}
+
+/** A field's value with its unit, or in a zone if it is a time. */
+export function fieldValue({ type, value, unit }, zone, digits) {
+  const isTime = type === "timestamp" && value !== null;
+  return isTime ? stamp(value, zone, fractionDigits(value)) : reading(value, unit, digits);
+}
+
+/** A charge or an energy. A small one in Ah or Wh gets a prefix. */
+export function amount(value, unit) {
+  const isSmall = value && Math.abs(value) < 1 && ["Ah", "Wh"].includes(unit);
+  const power = isSmall ? Math.min(Math.ceil(-Math.log10(Math.abs(value)) / 3), 3) : 0;
+  return reading(value && value * 1000 ** power, ["", "m", "µ", "n"][power] + unit, 5);
 }
 
 export function drift(offset) {
