@@ -17,7 +17,7 @@ from datalogd.protocols.log4.device import Meter
 from datalogd.protocols.net0.device import Station, StationOptions
 from tests.support.fakes import FakeSerialEndpoint, FakeTransport, MemorySink, connect
 from tests.support.journals import JournalCase, batch
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, datalogd
 
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").rglob("*.rst"))]
 
@@ -121,12 +121,19 @@ class DocsTests(JournalCase):
     def test_the_code_runs(self):
         self.assertEqual(
             {page.name for page, _ in blocks("python")},
-            {"embedding.rst", "log4.rst", "net0.rst"},
+            {"commands.rst", "embedding.rst", "log4.rst", "net0.rst"},
         )
         self.write(batch([1]))
         printed = self.run_python("embedding.rst", directory=self.directory)
         self.assertEqual(printed, "2026-01-05 09:30:01+00:00 (1.0,)\n")
         self.assertEqual(self.names["factory"].source, "field")
+
+        with contextlib.chdir(self.directory.parent):
+            for name in ("level.parquet", "hourly.csv"):
+                format = name.partition(".")[2]
+                datalogd("export", "--data=data", "--format", format, "--output", name)
+            self.run_python("commands.rst", pandas=import_module("pandas"))
+        self.assertEqual(str(self.names["frame"]["time"][0]), printed[:25])
 
         self.run_python("protocols/log4.rst")
         self.assertEqual(self.converse("collect", Meter(self.clock)), "100\n")

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 from twisted.logger import globalLogBeginner
 
@@ -19,7 +19,7 @@ from datalogd.cli.reading import (
 )
 from datalogd.daemon.assembly import Parts, assemble
 from datalogd.daemon.config import DEFAULT_FILE, Config, load_config
-from datalogd.interfaces import ICorrectableSink, IRecordSink
+from datalogd.interfaces import ICorrectableSink
 from datalogd.journal import Journal, JournalReader, Selection
 from datalogd.journal.changes import Change, ChangeFinder
 from datalogd.journal.corrections import CorrectionWriter
@@ -28,6 +28,7 @@ from datalogd.journal.names import list_streams
 from datalogd.labels.config import Labelling
 from datalogd.links.fairness.connections import DescriptorLimit
 from datalogd.options import ConfigError
+from datalogd.sinks.forwarding import Forwarding
 from datalogd.status.report import counted
 from datalogd.status.socket import ask_daemon
 
@@ -49,7 +50,6 @@ def _run(arguments: Namespace) -> None:
     config = load_config(arguments.config or DEFAULT_FILE, arguments.data)
     parts = read_parts(config)
     labelling = parts.labelling
-    sinks = {name: forwarder.sink for name, forwarder in parts.forwarders.items()}
     selection, preview = selection_from(arguments), Preview()
     with CommandReader(config.data) as reader:
         if arguments.yes:
@@ -65,7 +65,7 @@ def _run(arguments: Namespace) -> None:
             return
         lines = list(preview.lines(finder.selected, is_done=arguments.yes))
         if preview.records:
-            lines += ["", *_sink_lines(reader, config, sinks, preview)]
+            lines += ["", *_sink_lines(reader, config, parts, preview)]
         print("\n".join(map(printable, lines)), flush=True)
         for note in _notes(reader, finder):
             print(printable(f"note: {note}"), file=sys.stderr)
@@ -109,16 +109,17 @@ def _find(
 
 
 def _sink_lines(
-    reader: JournalReader,
-    config: Config,
-    sinks: Mapping[str, IRecordSink],
-    preview: Preview,
+    reader: JournalReader, config: Config, parts: Parts, preview: Preview
 ) -> Iterator[str]:
     """What each sink does with the correction."""
     for name, table in config.options.tables("sinks").items():
-        taken = list_streams(reader, Selection.from_config(table))
+        forwarder = parts.forwarders.get(name)
+        forwarding = (
+            forwarder.forwarding if forwarder else Forwarding.from_config(table)
+        )
+        taken = list_streams(reader, forwarding.selection)
         count = sum(preview.streams[stream.id] for stream in taken)
-        sink = sinks.get(name)
+        sink = forwarder.sink if forwarder else None
         if not count:
             effect = "Its filter takes none of these records."
         elif sink is None:

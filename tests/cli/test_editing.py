@@ -58,6 +58,11 @@ class CorrectTests(EditingCase):
             self.assertIn(expected, printed)
         self.assertEqual(self.records(), before)
 
+    def test_a_sink_of_alerts_takes_none_of_them(self):
+        oncall = 'oncall = { type = "notify", urls = ["json://127.0.0.1:9"] }\n[alerts]'
+        self.label(WELL.format(3) + SINKS + oncall)
+        self.assertIn("Sink oncall (0 records)", self.command("correct"))
+
     def test_with_yes_the_export_changes_and_the_raw_export_does_not(self):
         raw = self.lines("export", "--raw")
         self.assertEqual((raw[0]["station"], raw[0]["values"]), ("12", {"level": 1.0}))

@@ -9,11 +9,8 @@ from twisted.internet.defer import CancelledError
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from datalogd._util.deferreds import sleep
-from datalogd._util.threads import Worker
 from datalogd.interfaces import RetryLater
 from datalogd.sinks import http
-from datalogd.sinks.remote.http import HTTPClient
-from datalogd.sinks.remote.webhook import as_webhook
 from datalogd.testing import SinkContract
 from tests.sinks.remote import PASSWORD, RemoteCase, corrected, latest, one
 from tests.support.certificates import Authority
@@ -102,15 +99,6 @@ class RequestTests(HTTPCase):
         self.server.headers = {"Connection": "close"}
         await self.write(self.started(**trust, **proof), one(1))
         self.assertEqual(len(self.records()), 1)
-
-    async def test_the_client_can_get(self):
-        worker = Worker(self.reactor, "test")
-        self.addCleanup(worker.stop)
-        url = as_webhook(f"{self.server.url}/ping?a=1")
-        client = HTTPClient(self.reactor, worker, url.address, url.target, None, {})
-        self.addCleanup(client.close)
-        self.assertTrue((await client.get()).is_success)
-        self.assertEqual(self.server.requests[0][:2], ("GET", "/ping?a=1"))
 
 
 class AnswerTests(HTTPCase):

@@ -99,10 +99,6 @@ class HTTPClient:
         self._pool.cachedConnectionTimeout = IDLE_SECONDS
         self._agent = Agent.usingEndpointFactory(reactor, self._endpoint, self._pool)
 
-    async def get(self) -> Response:
-        """Make a GET request, under the rules of `post`."""
-        return await self._request(b"GET", Headers(), None)
-
     async def post(
         self, data: bytes, content_type: str, *, is_gzipped: bool = False
     ) -> Response:
@@ -113,22 +109,20 @@ class HTTPClient:
         headers = Headers({"Content-Type": [content_type]})
         if is_gzipped:
             headers.addRawHeader("Content-Encoding", "gzip")
-        return await self._request(b"POST", headers, _Body(data))
+        return await self._request(headers, _Body(data))
 
     def close(self) -> Deferred[None]:
         """Drop the connection, if it is idle."""
         return cast(Deferred[None], self._pool.closeCachedConnections())
 
-    async def _request(
-        self, method: bytes, headers: Headers, body: "_Body | None"
-    ) -> Response:
+    async def _request(self, headers: Headers, body: "_Body") -> Response:
         if await self._endpoint.has_moved():
             await self.close()
         headers.addRawHeader("User-Agent", f"datalogd/{__version__}")
         for name, value in self._headers.items():
             headers.setRawHeaders(name, [value.reveal()])
         try:
-            response = await self._agent.request(method, self._url, headers, body)
+            response = await self._agent.request(b"POST", self._url, headers, body)
         except Exception as error:
             cause = cause_of(error)
             if isinstance(cause, CancelledError):
