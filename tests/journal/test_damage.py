@@ -83,7 +83,7 @@ class PassingOverTests(TroubleCase):
         self.assertEqual(list(levels), SOUND)
 
     def test_the_pages_download_leaves_them_out_and_makes_it_a_problem(self):
-        query = {"names": ["field", "12", "hourly"], "times": {}}
+        query = {"names": ["field", "12", "hourly"], "times": {}, "zone": None}
         job = json.dumps(["export", str(self.directory), query]).encode()
         csv = subprocess.check_output([sys.executable, "-m", jobs.__name__], input=job)
         self.assertEqual(len(csv.splitlines()), 1 + len(SOUND))
