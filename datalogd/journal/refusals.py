@@ -27,6 +27,13 @@ _PAGE = 100
 _ALL = Selection()
 _TYPES = {bool: FieldType.BOOLEAN, int: FieldType.INTEGER, str: FieldType.TEXT}
 
+# A record may be deleted while a sink is refusing it. Nothing could then clear its row.
+_ADD_OVERFLOW = """
+    INSERT OR IGNORE INTO overflow SELECT :sink, :position, :revision FROM chunks
+    WHERE position = (SELECT max(position) FROM chunks WHERE position <= :position)
+    AND position + count > :position AND stream IN (SELECT id FROM streams)
+"""
+
 
 class Refused(NamedTuple):
     """One record that a sink refused, or one record's correction."""
@@ -54,16 +61,15 @@ def keep_refused(
         "WHERE refusals.sink = ? AND record = ?",
         (reject.sink, record.id),
     ).fetchall():
-        if len(forms := json.loads(earlier or "[]")) == 2:
+        if len(forms := _forms(earlier)) == 2:
             copy = [forms[0], copy[-1]]  # The sink still holds that first form.
         allowances.remove(db, id)
     try:
         id = store_reject(db, allowances, reject, now)
     except LimitReached:
-        db.execute(
-            "INSERT OR IGNORE INTO overflow VALUES (?, ?, ?)",
-            (reject.sink, record.position, record.revision if len(copy) == 2 else 0),
-        )
+        revision = record.revision if len(copy) == 2 else 0
+        row = {"sink": reject.sink, "position": record.position, "revision": revision}
+        db.execute(_ADD_OVERFLOW, row)
         return
     db.execute(
         "REPLACE INTO refusals VALUES (?, ?, ?, ?)",
@@ -73,31 +79,28 @@ def keep_refused(
 
 
 def clear_taken(
-    db: sqlite3.Connection, sink: str, records: Sequence[Record], corrected: bool
+    db: sqlite3.Connection, sink: str, items: Sequence[Batch | Correction]
 ) -> None:
     """Remove the rejects of records that a sink has now taken.
 
     A refused correction is cleared only by a correction, since a destination that
     holds a record's old form may ignore a plain write of the new one.
     """
-    taken = {
-        "sink": sink,
-        "ids": json.dumps([record.id for record in records]),
-        "positions": json.dumps([record.position for record in records]),
-        "corrected": corrected,
-    }
-    rows = db.execute(
-        "SELECT reject FROM refusals WHERE sink = :sink "
-        "AND record IN (SELECT value FROM json_each(:ids)) "
-        "AND (:corrected OR json_array_length(copy) IS NOT 2)",
-        taken,
-    )
-    delete_rejects(db, [id for (id,) in rows])
-    db.execute(
-        "DELETE FROM overflow WHERE sink = :sink AND (:corrected OR NOT revision) "
-        "AND position IN (SELECT value FROM json_each(:positions))",
-        taken,
-    )
+    for item in items:
+        is_correction = isinstance(item, Correction)
+        for record in (item.before if isinstance(item, Correction) else item).records:
+            replaced = record.revision if is_correction else None
+            rows = db.execute(
+                "SELECT reject, copy FROM refusals WHERE sink = ? AND record = ?",
+                (sink, record.id),
+            ).fetchall()
+            if ids := [id for id, copy in rows if _is_cleared(copy, replaced)]:
+                delete_rejects(db, ids)
+            db.execute(
+                "DELETE FROM overflow WHERE sink = ? AND position = ? "
+                "AND (NOT revision OR revision > ?)",
+                (sink, record.position, replaced),
+            )
 
 
 def forget_overflow(
@@ -174,6 +177,29 @@ def count_refused(reader: JournalReader, sink: str) -> int:
 def count_overflow(db: sqlite3.Connection) -> dict[str, int]:
     """For each sink that has any, how many records it has in ``overflow``."""
     return dict(db.execute("SELECT sink, count(*) FROM overflow GROUP BY sink"))
+
+
+def _is_cleared(copy: str | None, replaced: int | None) -> bool:
+    """Whether a write ends a reject. A correction gives the revision that it replaced.
+
+    If the refused correction changed a record's stream or time, the sink still holds
+    the old form there, where a correction of a later revision does not look.
+    """
+    if len(forms := _forms(copy)) != 2:
+        return True
+    if replaced is None:
+        return False
+    held, refused = forms
+    has_moved = any(held.get(key) != refused.get(key) for key in ("stream", "time"))
+    return not has_moved or replaced == held.get("revision")
+
+
+def _forms(copy: str | None) -> list[dict[str, Any]]:
+    """The forms of a record in a reject's copy. A damaged copy has none."""
+    try:
+        return list(json.loads(copy or "[]"))
+    except (TypeError, ValueError):
+        return []
 
 
 def _stored_at(

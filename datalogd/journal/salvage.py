@@ -43,6 +43,8 @@ _REBUILD = [
     "UPDATE corrections SET unindexed = NULL",
     "DELETE FROM gaps WHERE first > last OR NOT EXISTS "
     "(SELECT 1 FROM epochs WHERE id = epoch AND epochs.first <= gaps.first)",
+    "DELETE FROM overflow WHERE position >= "
+    "(SELECT start FROM holes WHERE stop > position ORDER BY stop LIMIT 1)",
     "DELETE FROM sent_names WHERE stream NOT IN (SELECT id FROM streams)",
     "DELETE FROM stream_layouts WHERE layout NOT IN (SELECT id FROM layouts)",
     "INSERT OR IGNORE INTO stream_layouts SELECT DISTINCT stream, layout FROM chunks",

@@ -315,9 +315,7 @@ class Forwarder(Service):
 
     async def _clear_rejects(self, page: Page[Any], items: list[Item]) -> None:
         if page.may_hold_rejects:
-            records = [record for item in items for record in batch_of(item).records]
-            corrected = page.correction is not None
-            await self._persist(clear_taken, self.name, records, corrected)
+            await self._persist(clear_taken, self.name, items)
 
     def _is_at_fault(self, item: Item, error: Exception) -> bool:
         if isinstance(error, UnknownAnswer):

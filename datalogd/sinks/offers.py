@@ -13,7 +13,7 @@ from datalogd.journal.refusals import (
     read_refused,
 )
 from datalogd.journal.rejects import StoredReject
-from datalogd.records import Correction, Reject
+from datalogd.records import Reject
 from datalogd.sinks.backlog import Item, batch_of, first_record
 
 _OVERFLOWED = "refused while the sink's allowance of rejects was full"
@@ -66,16 +66,12 @@ class Offers:
             refused = await self._journal.read(read, self._sink, after)
             for key, item in refused:
                 if item is not None and await self._offer(item):
-                    await self._clear(item)
+                    await self._journal.transact(clear_taken, self._sink, [item])
                 self._reached[read] = key
             if refused:
                 return True
         await self._journal.transact(set_note, self._sink, "offered", cursor.generation)
         return False
-
-    async def _clear(self, item: Item) -> None:
-        records, corrected = [first_record(item)], isinstance(item, Correction)
-        await self._journal.transact(clear_taken, self._sink, records, corrected)
 
 
 def overflow_as_rejects(

@@ -4,6 +4,7 @@ from zope.interface import implementer
 
 from datalogd.interfaces import ICorrectableSink, RecordsRefused
 from datalogd.journal import Selection
+from datalogd.journal.cursors import offer_rejects
 from datalogd.journal.retention import Policy, Retention
 from tests.sinks.test_forwarder import ForwarderCase, numbers
 from tests.support.fakes import MemorySink
@@ -21,6 +22,7 @@ class MirrorSink:
         self.error = None
         self.unfinished = False
         self.finished = 0
+        self.most_revisions = 1
 
     def write(self, batch):
         assert not self.unfinished
@@ -38,7 +40,8 @@ class MirrorSink:
         self.unfinished = True
         for before, after in corrections:
             for old, new in zip(before.records, after.records, strict=True):
-                assert (old.id, old.revision + 1) == (new.id, new.revision)
+                assert old.id == new.id
+                assert 0 < new.revision - old.revision <= self.most_revisions
                 self.held.pop((before.stream.station, old.time, old.id), None)
             self.put(after)
 
@@ -136,6 +139,31 @@ class CorrectionTests(ForwarderCase):
         self.assertEqual(
             [b'"revision": 1' in r.data for r in self.rejects()], [True] * 2
         )
+
+    def refuse_one_correction_and_take_the_next(self, refused, taken):
+        sink = self.forward(MirrorSink())
+        sink.error = RecordsRefused("no")
+        self.mend(refused)
+        sink.error = None
+        self.mend(taken)
+        return sink
+
+    def test_a_refused_change_of_values_is_cleared_by_the_next_correction(self):
+        sink = self.refuse_one_correction_and_take_the_next(
+            SCALE.format(1000), SCALE.format(10)
+        )
+        self.assertEqual((sink.levels(), self.rejects()), ([10.0, 20.0], []))
+
+    def test_a_refused_rename_is_kept_until_the_old_rows_are_gone(self):
+        sink = self.refuse_one_correction_and_take_the_next(
+            'stations.12.name = "a"', 'stations.12.name = "b"'
+        )
+        self.assertEqual(len(self.rejects()), 2)
+        sink.most_revisions = 2
+        self.clock.wait(self.journal.transact(offer_rejects, "out"))
+        self.elapse(3)
+        self.assertEqual([row[1] for row in sink.rows()], ["b", "b"])
+        self.assertEqual(self.rejects(), [])
 
     def test_retention_keeps_records_until_every_sink_has_their_correction(self):
         sink = self.forward(MirrorSink())

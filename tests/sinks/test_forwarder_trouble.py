@@ -3,7 +3,10 @@
 import errno
 import json
 import math
+import sqlite3
+from contextlib import closing
 
+from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
 from datalogd.interfaces import (
@@ -13,9 +16,11 @@ from datalogd.interfaces import (
     RetryLater,
     UnknownAnswer,
 )
-from datalogd.journal import Limits
+from datalogd.journal import JournalReader, Limits
 from datalogd.journal.cursors import ask_to_skip, offer_rejects
+from datalogd.journal.refusals import count_refused
 from datalogd.journal.retention import Policy, Retention
+from datalogd.journal.salvage import salvage
 from datalogd.records import Batch, Reject
 from datalogd.sinks import backlog
 from datalogd.sinks.files.errors import classified
@@ -23,7 +28,7 @@ from datalogd.sinks.offers import reject_of
 from tests.sinks.test_forwarder import ForwarderCase, numbers
 from tests.support.fakes import MemorySink, capture_log
 from tests.support.journals import batch, record, stream
-from tests.support.processes import datalogd, listing
+from tests.support.processes import datalogd, listing, scratch
 
 SCALED = "tables.hourly.fields.level = { scale = 2 }"
 
@@ -219,6 +224,17 @@ class OfferTests(TroubleCase):
         self.elapse(5)
         self.assertEqual((numbers(sink), self.refused()), ([3, 1, 3], [2]))
 
+    def test_a_reject_whose_copy_is_damaged_does_not_stop_a_replay(self):
+        self.write(batch([1, 2, 3]))
+        sink = self.forward(Fussy({1, 2}, RecordsRefused))
+        self.until(lambda: self.cursor() == 4)
+        damage = "UPDATE refusals SET copy = '?' || substr(copy, 2)"
+        self.clock.wait(self.journal.transact(lambda db: db.execute(damage).rowcount))
+        sink.bad = {2}
+        datalogd("replay", "out", "--all", "--data", self.directory)
+        self.elapse(5)
+        self.assertEqual((numbers(sink), self.refused()), ([3, 1, 3], [2]))
+
     def test_rejects_that_hold_only_json_as_the_first_release_kept_them(self):
         self.write(batch([1]))
         self.forward()
@@ -272,6 +288,29 @@ class AllowanceTests(TroubleCase):
         self.remove_old_records()
         self.assertEqual(self.numbers(), [])
 
+    def test_a_record_that_is_deleted_while_it_is_refused_is_not_waited_for(self):
+        answer = Deferred()
+        self.sink.write = lambda batch: answer
+        self.write(batch([8], station="b"))
+        self.elapse(1)
+        self.delete(stations=["b"])
+        answer.errback(RecordsRefused("no"))
+        self.until(lambda: self.cursor() == 10)
+        self.assertEqual(self.clock.wait(self.journal.read(count_refused, "out")), 4)
+
+    def test_a_record_that_a_salvage_could_not_save_is_not_waited_for(self):
+        damage = "UPDATE chunks SET checksum = checksum + 1 WHERE position = 5"
+        self.clock.wait(self.journal.transact(lambda db: db.execute(damage).rowcount))
+        idle, copy = scratch(self), scratch(self)
+        with (
+            JournalReader(self.directory) as reader,
+            closing(sqlite3.connect(idle / "journal.sqlite3")) as db,
+        ):
+            reader.db.backup(db)
+        self.assertEqual(salvage(idle, copy).lost, 1)
+        with JournalReader(copy) as reader:
+            self.assertEqual(count_refused(reader, "out"), 3)
+
     def test_what_had_no_room_is_a_problem_and_is_listed_and_removed(self):
         status = datalogd("status", "--data", self.directory, check=False)
         self.assertIn("keeps 2 more refused records", status.stdout)
@@ -281,6 +320,25 @@ class AllowanceTests(TroubleCase):
         )
         self.remove_old_records()
         self.assertEqual((self.numbers(), self.rejects()), ([], []))
+
+
+class NoAllowanceLeftTests(TroubleCase):
+    limits = Limits(rejects=1)
+
+    def test_a_refused_rename_that_had_no_room_outlasts_the_next_correction(self):
+        self.label()
+        self.write(batch([1, 2]))
+        sink = self.forward(Fussy((), RecordsRefused))
+        for sink.bad, name in [({1, 2}, "a"), ((), "b")]:
+            self.label(f'stations.12.name = "{name}"')
+            self.correct()
+            self.elapse(3)
+        sink.corrections.clear()
+        self.offer_again(sink)
+        self.elapse(2)
+        revisions = [(old.revision, new.revision) for old, new in sink.corrections]
+        self.assertEqual(revisions, [(0, 2), (0, 2)])
+        self.assertEqual(self.clock.wait(self.journal.read(count_refused, "out")), 0)
 
 
 class UnwritableFileTests(TroubleCase):
