@@ -39,23 +39,31 @@ class Follower:
         if None not in self._places:
             self._order.sort(key=lambda index: self._places[index] or 0)
         self._stream = replace(sent, fields=tuple(fields[at] for at in self._order))
+        self._with_own_types = tuple(
+            new._replace(type=old.type)
+            for old, new in zip(sent.fields, fields, strict=True)
+        )
         self._rows = JsonRows(self._stream.fields)
         self._keeps_rows = self._order == sorted(self._order) and all(
             old.type == new.type for old, new in zip(sent.fields, fields, strict=True)
         )
 
     def convert(self, batch: PackedBatch) -> PackedBatch:
-        """The batch with the files' fields, or as it is if a value would change."""
+        """The batch with the files' fields.
+
+        If a value would change, it takes only their names and units, so that their
+        labels still apply.
+        """
         if self._stream is None:
             return batch
-        rows, chunks = batch.row_format, batch.chunks
+        stream, rows, chunks = self._stream, batch.row_format, batch.chunks
         if not self._keeps_rows:
             try:
-                chunks = [self._convert(self._stream, rows, each) for each in chunks]
+                chunks = [self._convert(stream, rows, each) for each in chunks]
+                rows = self._rows
             except ValueError:
-                return batch
-            rows = self._rows
-        return PackedBatch(self._stream, rows, chunks, batch.clock_offset, batch.peer)
+                stream = replace(stream, fields=self._with_own_types)
+        return PackedBatch(stream, rows, chunks, batch.clock_offset, batch.peer)
 
     def _convert(self, stream: Stream, rows: RowFormat, chunk: Chunk) -> Chunk:
         sent = list(zip(*rows.decode(chunk.rows), strict=True))

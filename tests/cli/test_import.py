@@ -102,6 +102,19 @@ class KnownRecordTests(ImportCase):
         self.assertEqual(self.field_lists(), {fields})
         self.assert_intact()
 
+    def test_a_live_value_that_the_files_type_cannot_hold_costs_no_label(self):
+        self.label('tables.Min.fields."AirT(1)" = { name = "air", scale = 2 }')
+        self.take(toa5([0], "1.5,7,-1"))
+        self.write(live(1, values=(1.5, 7, "open")))
+        self.reopen()
+        self.write(live(1, values=(1.5, 7, "open")), live(2, values=(1.5, 7, "-1")))
+        self.assertEqual(
+            [each.values for each in self.records()],
+            [(3, 7, -1), (3, 7, "open"), (3, 7, -1)],
+        )
+        firsts = {fields[0] for fields in self.field_lists()}
+        self.assertEqual(firsts, {Field("air", "float", "Deg C")})
+
     def test_a_live_record_that_differs_is_always_stored_and_only_once(self):
         self.take(toa5([0]))
         other, odd = live(0, values=(1.3, 7, "-1")), live(1, values=(1.3, 7, "ajar"))
