@@ -33,7 +33,7 @@ class Configured:
         has_web_table = isinstance(options.get("web"), dict)
         return cls(
             {
-                name: Selection.from_config(table)
+                name: _selection_of_sink(table)
                 for name, table in options.tables("sinks").items()
             },
             read_stale_rules(options.table("web")) if has_web_table else (),
@@ -70,6 +70,12 @@ class Configured:
             [SourceRule(*each) for each in item.get("source_rules", ())],
             [LabelPath(*each) for each in item.get("labels", ())],
         )
+
+
+def _selection_of_sink(table: Options) -> Selection:
+    """What a sink takes, as far as can be told without building it."""
+    selection = Selection.from_config(table)
+    return Selection(alerts=True) if table.get("type") == "notify" else selection
 
 
 def read_stale_rules(web: Options) -> list[StaleRule]:

@@ -139,6 +139,14 @@ class TidyingTests(EditingCase):
             self.assertIn("there is no station 'wel'; there is 'well'", printed)
             self.command(*verb, "--station=12", "--since=1d", status=2)
 
+    def test_a_notify_sink_is_owed_no_records_of_stations(self):
+        self.label('[sinks.oncall]\ntype = "notify"\nurls = ["json://127.0.0.1"]')
+        self.clock.wait(self.journal.transact(add_cursor, "oncall", False))
+        (sink,) = [each for each in self.lines("status") if each["kind"] == "sink"]
+        self.assertEqual(sink["backlog"], 0)
+        printed = self.command("delete", "--station", "12")
+        self.assertIn("oncall has none of these records left", printed)
+
     def test_delete_says_what_sinks_have_yet_to_take_and_frees_room(self):
         self.clock.wait(self.journal.transact(add_cursor, "feed", True))
         printed = self.command("delete", "--station", "12")
