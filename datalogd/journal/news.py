@@ -32,6 +32,15 @@ _NEWEST = f"""
     ) ORDER BY 1
 """
 
+_QUIETEST = f"""
+    SELECT stream, positions FROM (
+        SELECT stream, json_group_array(position) AS positions,
+            sum(sum(count)) OVER (ORDER BY sum(count), stream) AS total
+        FROM chunks WHERE position >= :start AND position < :stop
+        AND stream IN {_CHOSEN} GROUP BY stream
+    ) WHERE total <= :most
+"""
+
 
 def stream_ids(reader: JournalReader, selection: Selection) -> set[int]:
     """The ids of the streams that a selection names."""
@@ -59,6 +68,22 @@ def chunks_between(reader: JournalReader, start: int, stop: int) -> list[int]:
             (start, stop),
         )
         return [position for (position,) in rows]
+
+
+def chunks_of_quietest(
+    reader: JournalReader, streams: set[int], start: int, stop: int, most: int
+) -> dict[int, list[int]]:
+    """The positions of chunks in a range, by stream, for `most` records in all.
+
+    The streams with the fewest records are taken first, and each is taken whole.
+    """
+    if most <= 0:
+        return {}
+    chosen = json.dumps(list(streams))
+    parameters = {"chosen": chosen, "start": start, "stop": stop, "most": most}
+    with reader.snapshot():
+        rows = reader.db.execute(_QUIETEST, parameters)
+        return {stream: json.loads(positions) for stream, positions in rows}
 
 
 def read_chunks(

@@ -167,6 +167,18 @@ class RuleTests(WatcherCase):
             self.listed()[1], "rules: 1 more are broken; see `datalogd alerts`"
         )
 
+    def test_a_flood_from_one_stream_hides_nothing_in_the_others(self):
+        self.patch(survey, "MOST_JUDGED", 7)
+        self.watch(LOW)
+        self.send(*[13.0] * 9, 1.0, station="busy")
+        self.send(1.0, 13.0, station="dip")
+        self.send(1.0, station="low")
+        self.send(None, station="low")
+        self.look()
+        self.look()
+        raised = [f"raised low field/{n}/hourly" for n in ("busy", "dip", "low")]
+        self.assertCountEqual(self.alerts(), [*raised, "cleared low field/dip/hourly"])
+
     def test_a_misspelt_field_is_a_problem(self):
         self.watch(LOW.replace("level", "levle"))
         self.states_after(1.0)

@@ -1,7 +1,7 @@
 """Reading from the journal all that can be a problem. Everything here blocks."""
 
 import time
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Collection, Mapping, Sequence, Set
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,8 +24,8 @@ from datalogd.status.report import Json, counted, duration_text, stored_state
 from datalogd.status.unmatched import Unmatched
 
 MOST_JUDGED = 5000
-"""If more records than this came since the last survey, the rules judge only the last
-record of each stream. So their cost does not grow with the speed of intake."""
+"""If more records than this came since the last survey, the rules judge the last record
+of each stream, and the quietest streams in full as far as this number allows."""
 
 CACHE_KILOBYTES = 500
 
@@ -106,34 +106,50 @@ class Surveyor:
     def _apply_rules(
         self, reader: JournalReader, summaries: Summaries, now: float, end: int
     ) -> list[Problem]:
-        judge, start = self._judge, self._judged_to
+        judge = self._judge
         if (version := names_version(reader)) != self._names_version:
             judge.selected = {
                 rule.name: news.stream_ids(reader, rule.selection)
                 for rule in judge.rules
             }
             self._names_version = version
-        is_sampling = start is None or end - start > MOST_JUDGED
-        if start is None:
-            streams = set[int]().union(*judge.selected.values())
-            newest = news.newest_chunks(reader, streams, now)
-            positions = [position for position in newest if position < end]
-        elif is_sampling:
-            positions = summaries.last_chunks(start)
-        else:
-            positions = news.chunks_between(reader, start, end)
-        # Chunks that came after `end` may have been sampled, and must not come again.
-        self._judged_to = max(end, positions[-1] + 1) if positions else end
-        for chunks in news.read_chunks(reader, positions):
-            if is_sampling:
-                chunks = [each.part(each.stop - 1, each.stop) for each in chunks]
-            judge.judge(chunks)
+        self._judge_records(reader, summaries, now, end)
         names = {
             each.id: _name(each)
             for each in summaries.streams(list(judge.streams_in_breach()))
             if not each.retired
         }
         return [*judge.unmatched(), *judge.problems(names)]
+
+    def _judge_records(
+        self, reader: JournalReader, summaries: Summaries, now: float, end: int
+    ) -> None:
+        """Give the judge the records that came since the last survey, or a sample."""
+        start = self._judged_to
+        streams = set[int]().union(*self._judge.selected.values())
+        whole: Collection[int] = ()
+        if start is None:
+            newest = news.newest_chunks(reader, streams, now)
+            positions = [position for position in newest if position < end]
+        elif end - start > MOST_JUDGED:
+            last = summaries.last_chunks(start)
+            # Some of these may have come after `end`, and must not come again.
+            end = max(end, last[-1] + 1) if last else end
+            room = MOST_JUDGED - len(last)
+            whole = news.chunks_of_quietest(reader, streams, start, end, room)
+            positions = sorted(set(last).union(*whole.values()))
+        else:
+            positions, whole = news.chunks_between(reader, start, end), streams
+        self._judged_to = end
+        for chunks in news.read_chunks(reader, positions):
+            self._judge.judge(
+                [
+                    each
+                    if each.view.id in whole
+                    else each.part(each.stop - 1, each.stop)
+                    for each in chunks
+                ]
+            )
 
 
 def _of_streams(
