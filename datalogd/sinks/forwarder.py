@@ -13,8 +13,6 @@ from twisted.internet.defer import (
 )
 
 from datalogd._util.deferreds import sleep, wait_for
-from datalogd._util.logs import RateLimitedLog, describe
-from datalogd._util.timestamps import format_time
 from datalogd.interfaces import (
     IBulkSink,
     IRecordSink,
@@ -39,6 +37,7 @@ from datalogd.sinks.driver import CLOSE_SECONDS, Driver
 from datalogd.sinks.evidence import Evidence
 from datalogd.sinks.forwarding import Forwarding, SinkStatus
 from datalogd.sinks.offers import Offers, reject_of
+from datalogd.sinks.reporter import Reporter
 
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 10.0
@@ -83,8 +82,7 @@ class Forwarder(Service):
 
         self._journal = journal
         self._reactor = journal.reactor
-        self._secrets = [secret.reveal() for secret in secrets if secret.reveal()]
-        self._log = RateLimitedLog("datalogd.sinks", self._reactor)
+        self._reporter = Reporter(self._reactor, name, self.status, secrets)
         self._driver = driver = Driver(self._reactor, sink, forwarding.timeout)
         self._largest = int(forwarding.batch_size or driver.batch_size or 2000)
         self._size = self._largest
@@ -150,24 +148,24 @@ class Forwarder(Service):
         except CancelledError:
             raise
         except Exception as error:
-            raise ConnectionError(self._describe(error)) from None
+            raise ConnectionError(self._reporter.describe(error)) from None
         finally:
             if is_alone:
-                await self._driver.stop(self._note)
+                await self._driver.stop(self._reporter.failed)
 
     async def _stop(self) -> None:
         self._resting.cancel()
         if not await wait_for(self._reactor, FINISH_SECONDS, self._loop):
             self._driver.abandon()
             await wait_for(self._reactor, CLOSE_SECONDS, self._loop)
-        await self._driver.stop(self._note)
+        await self._driver.stop(self._reporter.failed)
 
     async def _run(self) -> None:
         await self._persist(add_cursor, self.name, self.forwarding.start_at_end)
         await self._rest(self.not_before)
         await self._persist(adopt_old_rejects, self.name)
         while self.running:
-            self._note_warning()
+            self._reporter.show_warning(self._driver.warning)
             try:
                 if not self._driver.is_started:
                     await self._driver.finish_start()
@@ -175,7 +173,7 @@ class Forwarder(Service):
                 await self._forward_page()
             except Exception as error:
                 if not self._driver.is_started:
-                    await self._driver.stop(self._note)
+                    await self._driver.stop(self._reporter.failed)
                 await self._back_off(error)
 
     async def _forward_page(self) -> None:
@@ -255,7 +253,7 @@ class Forwarder(Service):
             return error
         self.status.delivered += _count(items)
         self.status.last_delivered_at = self._reactor.seconds()
-        self._note_warning()
+        self._reporter.show_warning(self._driver.warning)
         return None
 
     async def _deliver_some(self, page: Page[Any]) -> Exception | None:
@@ -277,7 +275,7 @@ class Forwarder(Service):
             return None
         count = _count(items)
         if count == 1 and self._is_at_fault(items[0], error):
-            await self._keep_reject(items[0], self._describe(error))
+            await self._keep_reject(items[0], self._reporter.describe(error))
             return None
         has_evidence = (
             count == 1
@@ -326,7 +324,8 @@ class Forwarder(Service):
         """Write fewer records after a failure, until it is known which one is stuck."""
         self._failures_in_a_row += 1
         if _count(items) == 1:
-            self._size, self.status.stuck_on = 1, _identify(items[0])
+            self._size = 1
+            self._reporter.stuck_on(items[0])
         elif isinstance(error, TimeoutError):
             self._size = _count(items) // 2  # It may only be slow.
         elif self._failures_in_a_row >= FAILURES_BEFORE_SINGLES:
@@ -394,31 +393,12 @@ class Forwarder(Service):
 
     def _recovered(self) -> None:
         self._delay, self._failures_in_a_row = FIRST_RETRY_SECONDS, 0
-        self.status.stuck_on = None
-        if self.status.failing:
-            self.status.failing = False
-            self._log.recovered("sink {sink}: delivering again", sink=self.name)
+        self._reporter.recovered()
 
     async def _keep_reject(self, item: Item, reason: str) -> None:
         await self._journal.keep_refused(reject_of(item, self.name, reason), item)
         self._delay, self._failures_in_a_row = FIRST_RETRY_SECONDS, 0
-        self.status.stuck_on = None
-        self.status.refused += 1
-        self.status.refusal = reason
-        self._log.warn(
-            "sink {sink}: refused a record, which is kept as a reject: {reason}",
-            sink=self.name,
-            reason=reason,
-        )
-
-    def _note_warning(self) -> None:
-        text = self._driver.warning
-        warning = text and self._describe(Exception(text))
-        if warning and warning != self.status.warning:
-            self._log.warn(
-                "sink {sink}: {text}", key=warning, sink=self.name, text=warning
-            )
-        self.status.warning = warning
+        self._reporter.refused(reason)
 
     async def _persist(self, work: Callable[..., None], *args: object) -> None:
         """Write to the journal, trying until that works or we are stopped."""
@@ -433,7 +413,7 @@ class Forwarder(Service):
     async def _back_off(self, error: Exception) -> None:
         if not self.running:
             return
-        self._note(error)
+        self._reporter.failed(error)
         delay, self._delay = self._delay, min(2 * self._delay, LONGEST_RETRY_SECONDS)
         if isinstance(error, RetryLater):
             delay = max(delay, min(error.seconds, LONGEST_PAUSE_SECONDS))
@@ -446,36 +426,6 @@ class Forwarder(Service):
             until.cancel()
         await until
 
-    def _note(self, error: BaseException) -> None:
-        status = self.status
-        status.failures += 1
-        status.failing = True
-        status.last_error = self._describe(error)
-        status.last_error_at = self._reactor.seconds()
-        self._log.warn(
-            "sink {sink}: {error}; its records wait in the journal",
-            sink=self.name,
-            error=status.last_error,
-        )
-
-    def _describe(self, error: BaseException) -> str:
-        text = str(error) or type(error).__name__
-        for secret in self._secrets:
-            text = text.replace(secret, "***")
-        return describe(Exception(text))
-
 
 def _count(items: Iterable[Item]) -> int:
     return sum(len(batch_of(item).records) for item in items)
-
-
-def _identify(item: Item) -> dict[str, Any]:
-    stream, record = batch_of(item).stream, first_record(item)
-    return {
-        "id": record.id,
-        "source": stream.source,
-        "station": stream.station,
-        "table": stream.table,
-        "number": record.number,
-        "time": format_time(record.time),
-    }
