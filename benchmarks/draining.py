@@ -52,7 +52,8 @@ def run(plan):
 
 def _rows(journal):
     with JournalReader(journal) as reader:
-        return reader.field_names(), [
+        names = [field.name for field in next(reader.batches()).stream.fields]
+        return names, [
             (
                 each.time,
                 *batch.stream.key,

@@ -11,6 +11,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from datalogd.options import Options
 from datalogd.sinks import files
 from datalogd.sinks.csv import Csv, Toa5
+from datalogd.sinks.files import syncing
 from datalogd.sinks.files.sink import FileSink
 from datalogd.sinks.jsonl import Jsonl
 from tests.sinks.file_corrections import contents, hourly, revised
@@ -36,6 +37,8 @@ class KillTests(SynchronousTestCase):
         self.survive(Jsonl())
 
     def survive(self, dialect):
+        # Threads share the syncs out by chance, which would vary the count of lines.
+        self.patch(syncing, "_sync_together", lambda syncs: [sync() for sync in syncs])
         self.dialect, self.directory = dialect, scratch(self) / "out"
         data = "*" + dialect.suffix
         self.prepare()

@@ -74,6 +74,9 @@ class Trace:
                 self.created.setdefault(_path(opened[1:-1]), call.end)
         elif name == "sendto":
             self.sends.append(call._replace(data=_bytes(strings[0])[: int(result)]))
+        elif name == "sendmsg":  # A UDP reply. Its address comes before its data.
+            data = _STRING.search(arguments.partition("iov_base=")[2])[1]
+            self.sends.append(call._replace(data=_bytes(data)))
         elif descriptor := _DESCRIPTOR.search(arguments):
             path = _path(descriptor[1])
             if "sync" in name:
@@ -115,7 +118,7 @@ class Tracer:
 
     def __init__(self, case, *options):
         self._output = scratch(case) / "trace"
-        calls = f"{SYNCS},{WRITES},sendto,openat,/^(mkdir|rename)"
+        calls = f"{SYNCS},{WRITES},sendto,sendmsg,openat,/^(mkdir|rename)"
         self.prefix = [
             *(require_program("strace"), "-D", "-f", "--seccomp-bpf", "-y", "-xx"),
             *(
